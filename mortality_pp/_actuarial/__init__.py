@@ -1,0 +1,1 @@
+"""From draws of central death rates to life tables and prices."""

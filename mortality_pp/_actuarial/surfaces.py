@@ -1,0 +1,122 @@
+"""Other views of a surface of rates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from .._data.ages import with_widths
+from .._errors import DataError, listing
+
+
+def qx(mx: xr.DataArray) -> xr.DataArray:
+    """Turn central death rates into one-year probabilities of death, 1 - exp(-m).
+
+    For the probability of dying within a whole age group, see `life_table`.
+
+    Parameters
+    ----------
+    mx : xarray.DataArray
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> mpp.qx(xr.DataArray([0.01, 0.5], dims="age")).values.round(4)
+    array([0.01  , 0.3935])
+    """
+    q = -np.expm1(-mx)
+    return q.rename("qx") if isinstance(q, xr.DataArray) else q
+
+
+def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
+    """Compute the yearly fall in death rates, 1 - m(t) / m(t - 1).
+
+    Parameters
+    ----------
+    mx : xarray.DataArray
+        Rates with a `year` or `cohort` dimension. Falls across a gap are per year.
+    average : bool
+        Give one figure for each age: the steady fall from the first year to the last.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> mx = xr.DataArray([[0.1, 0.081]], coords={"age": [80], "year": [2000, 2002]})
+    >>> mpp.improvement(mx).values.round(3)
+    array([[0.1]])
+    """
+    mx = with_widths(mx)
+    time = "cohort" if "cohort" in mx.dims and "year" not in mx.dims else "year"
+    if mx.sizes.get(time, 0) < 2:
+        raise DataError("Improvement needs rates for at least two years.")
+    if not (mx > 0).all():
+        raise DataError("Improvement needs positive rates. Fit a model first, or use fewer ages.")
+    mx = mx.sortby(time).isel({time: [0, -1] if average else slice(None)})
+    change = xr.DataArray(np.log(mx)).diff(time) / mx[time].diff(time)
+    result = xr.DataArray(-np.expm1(change)).rename("improvement")
+    return result.squeeze(time, drop=True) if average else result
+
+
+def _single_ages(mx: xr.DataArray) -> xr.DataArray:
+    widths = mx["age_width"].values
+    counts = np.where(np.isfinite(widths) & (widths == widths.round()), widths, 1).astype(int)
+    if (counts == 1).all():
+        return mx
+    group = np.repeat(np.arange(counts.size), counts)
+    ages = mx["age"].values[group] + np.concatenate([np.arange(count) for count in counts])
+    return mx.isel(age=group).assign_coords(age=ages, age_width=("age", (widths / counts)[group]))
+
+
+def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
+    """Follow a birth cohort: the rate at age x is that of the year `birth_year` + x.
+
+    Parameters
+    ----------
+    mx : xarray.DataArray
+        Rates by age and year, as from ``forecast(fit, horizon, include_past=True)``.
+        With yearly rates, age groups are split into single ages.
+    birth_year : int or sequence
+        A sequence gives a `cohort` dimension, over the ages that all of them reach.
+
+    Returns
+    -------
+    xarray.DataArray
+        Rates at the ages that the years cover. They end in an open group only
+        if the years run long enough to reach it.
+
+    Examples
+    --------
+    >>> mx = xr.DataArray([[1, 2], [3, 4]], coords={"age": [60, 61], "year": [2000, 2001]})
+    >>> mpp.cohort(mx, 1940).values
+    array([1, 4])
+    """
+    mx = with_widths(mx)
+    births = xr.DataArray(np.asarray(birth_year), dims=["cohort"][: np.ndim(birth_year)])
+    if "cohort" in mx.dims and "year" not in mx.dims:
+        if (absent := np.setdiff1d(births, mx["cohort"])).size:
+            raise DataError(f"The rates hold no cohort {listing(absent)}. Forecast further.")
+        return mx.sel(cohort=births.values)
+    if "year" not in mx.dims:
+        raise DataError("Following a cohort needs rates by age and year.")
+    years = np.sort(mx["year"].values)
+    if (np.diff(years) == 1).all():
+        mx = _single_ages(mx)
+    ages = mx["age"].values
+    reached = (ages + births.values.min() >= years[0]) & (ages + births.values.max() <= years[-1])
+    if not reached.any():
+        raise DataError(
+            f"Ages {ages[0]:g}-{ages[-1]:g} in {years[0]}-{years[-1]} do not cover birth year "
+            f"{birth_year}. Choose another, or forecast further with include_past=True."
+        )
+    age = xr.DataArray(ages[reached], dims="age")
+    if (absent := np.setdiff1d(age + births, years)).size:
+        raise DataError(f"The cohort passes through {listing(absent)}, which the rates lack.")
+    path = mx.sel(age=age, year=age + births).assign_coords(age=age.values, cohort=births)
+    order = ["cohort" if dim == "year" else dim for dim in mx.dims]
+    return path.transpose(*order, missing_dims="ignore")

@@ -1,0 +1,56 @@
+"""The package's errors and warnings."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+
+class DataError(ValueError):
+    """Data or a file cannot be used. The message names the place, the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Some of the data were treated specially, as the message says."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A sampler or an optimiser did not reach a result that can be trusted."""
+
+
+class SamplerWarning(UserWarning):
+    """A fit uses a slower sampler than the model's own."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's own code."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Join the first few items for a message."""
+    words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        valid = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {valid}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_probability(name: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")

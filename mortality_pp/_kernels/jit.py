@@ -1,0 +1,48 @@
+"""The one way kernels are compiled."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+@cache
+def _digest(path: Path) -> str:
+    """Hash a kernel file together with all the kernel files that it imports."""
+    source = path.read_text(encoding="utf-8")
+    imports = re.findall(r"^from \.(?:(\w+) import| import (.+))", source, re.MULTILINE)
+    names = [name for module, several in imports for name in (module or several).split(", ")]
+    source += "".join(_digest(path.with_name(f"{name}.py")) for name in names)
+    return hashlib.sha256(source.encode()).hexdigest()[:8]
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    # numba's cache misses edits to a callee in another file, so the digest
+    # goes into the name under which the function is cached.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
+    return cast(_Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile and cache a function, keeping the order of its arithmetic."""
+    return _compile(function, fastmath={"contract"})
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """Compile and cache a function whose sums may be reordered, so that they vectorise."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a scalar function into the loops that call it."""
+    return _compile(function, fastmath={"contract"}, forceinline=True)

@@ -1,0 +1,1 @@
+"""PyMC step methods around the kernels, and the drivers that run them."""
