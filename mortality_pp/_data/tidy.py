@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from .._errors import DataError, listing
 from .ages import parse_age, spacing, whole_if_possible
+from .limits import MOST_CELLS
 
 MEASURES = ("deaths", "exposure", "mx", "weight", "offset")
-MOST_CELLS = 50_000_000
 
 
 def _parsed(column: pd.Series, parse: Callable[[str], Any], source: str) -> NDArray:

@@ -46,3 +46,8 @@ def summing_kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """Compile a scalar function into the loops that call it."""
     return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
+def inlined_sum(function: _Function) -> _Function:
+    """Compile a sum that may be reordered into the loops that call it."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"}, forceinline=True)

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ints, kernel, summing_kernel
+from .jit import Floats, Ints, inlined, inlined_sum, kernel, summing_kernel
 
 
 class Chart(NamedTuple):
     """An affine, block-diagonal map from free coordinates to parameter values.
 
     Each row of `blocks` is (first value, values, first coordinate, coordinates,
-    position in `basis`). `basis` holds one direction per coordinate, end to end,
+    position in `basis`, or -1 for the identity). `basis` holds one direction per coordinate, end to end,
     and `dual` the matching rows of the inverse map.
     """
 
@@ -25,7 +25,8 @@ def make_chart(centre: Floats, pieces: list[tuple[int, Floats]]) -> Chart:
     """Pack (first value, basis with one direction a column) pairs into a chart."""
     rows, coordinate, position = [], 0, 0
     for first, basis in pieces:
-        rows.append((first, basis.shape[0], coordinate, basis.shape[1], position))
+        identity = np.array_equal(basis, np.eye(len(basis)))
+        rows.append((first, basis.shape[0], coordinate, basis.shape[1], -1 if identity else position))
         coordinate += basis.shape[1]
         position += basis.size
     bases = [basis for _, basis in pieces]
@@ -59,29 +60,48 @@ def add_scaled(target: Floats, factor: float, source: Floats) -> None:
         target[i] += factor * source[i]
 
 
+# Slices cost reference counts, and signed indexes a check that stops vectorising,
+# so the inner loops below take offsets.
+
+
+@inlined_sum
+def dot_at(left: Floats, left_first: int, right: Floats, right_first: int, size: int) -> float:
+    result = 0.0
+    for i in range(size):
+        result += left[np.uint64(left_first + i)] * right[np.uint64(right_first + i)]
+    return result
+
+
+@inlined
+def add_at(target: Floats, first: int, factor: float, source: Floats, source_first: int, size: int) -> None:
+    for i in range(size):
+        target[np.uint64(first + i)] += factor * source[np.uint64(source_first + i)]
+
+
 @kernel
 def shift(values: Floats, blocks: Ints, directions: Floats, coordinates: Floats) -> None:
     """Move `values` in place along a chart's directions."""
     for b in range(blocks.shape[0]):
         first, size, coordinate, count, position = blocks[b]
-        block = values[first : first + size]
+        if position < 0:
+            add_at(values, first, 1.0, coordinates, coordinate, size)
+            continue
         for j in range(count):
-            amount = coordinates[coordinate + j]
-            if amount != 0:
-                start = position + j * size
-                add_scaled(block, amount, directions[start : start + size])
+            if coordinates[coordinate + j] != 0:
+                add_at(values, first, coordinates[coordinate + j], directions, position + j * size, size)
 
 
 @kernel
 def project(values: Floats, blocks: Ints, directions: Floats) -> Floats:
     """Return the inner product of `values` with each of a chart's directions."""
-    result = np.empty(blocks[-1, 2] + blocks[-1, 3])
+    result = np.zeros(blocks[-1, 2] + blocks[-1, 3])
     for b in range(blocks.shape[0]):
         first, size, coordinate, count, position = blocks[b]
-        block = values[first : first + size]
+        if position < 0:
+            add_at(result, coordinate, 1.0, values, first, size)
+            continue
         for j in range(count):
-            start = position + j * size
-            result[coordinate + j] = dot(block, directions[start : start + size])
+            result[coordinate + j] = dot_at(values, first, directions, position + j * size, size)
     return result
 
 

@@ -48,18 +48,20 @@ def maximise(
     start: Floats,
     hyper: Floats,
     free: Ints,
-    constraints: Callable[[Floats], Floats],
+    constraints: Floats,
     *,
     tolerance: float = 1e-9,
     iterations: int = 300,
 ) -> Optimum:
-    """Maximise over `values[free]`, by steps orthogonal to the rows `constraints(values)`.
+    """Maximise over `values[free]`, by steps orthogonal to the rows of `constraints`.
 
     It has converged when an undamped step promises to gain less than `tolerance`.
     """
     values = start.copy()
     height, gradient = log_conditional(target, values, hyper)
     damping, near = _LEAST_DAMPING, False
+    rows = constraints[:, free]
+    rows = rows[rows.any(axis=1)]
 
     def moved(origin: Floats, step: Floats) -> tuple[Floats, float, Floats]:
         trial = origin.copy()
@@ -69,8 +71,6 @@ def maximise(
     for _ in range(iterations):
         if not np.isfinite(height) or damping > 1e10:
             break
-        rows = constraints(values)[:, free]
-        rows = rows[rows.any(axis=1)]
         solve = None
         for exact in (True, False) if near else (False,):
             matrix = information(target, values, hyper, free, exact=exact)

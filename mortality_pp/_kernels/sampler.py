@@ -7,7 +7,7 @@ import numpy as np
 
 from . import likelihood, process, surface
 from .jit import Floats, Ints, kernel
-from .linear import Chart, add_scaled, dot, project, shift, to_coordinates, to_values
+from .linear import Chart, dot, project, shift, to_coordinates, to_values
 from .posterior import Target, has_dispersion, log_conditional, log_hyperprior
 
 LARGEST_ANGLE = 1.1
@@ -18,7 +18,7 @@ _DIVERGENCE = 1000.0
 class Metric(NamedTuple):
     """A Gaussian approximation of the values at the hyperparameters `reference`.
 
-    `root` is a lower-triangular matrix R with covariance R'R in the coordinates of
+    `root` is a single-precision matrix R with covariance R'R in the coordinates of
     `chart`. A coordinate of an index owes the fraction `share` of its precision to
     the process whose log sd is hyperparameter `owner` (else -1), and is drawn by
     `pull` towards that process's mean, so the approximation can follow the sd.
@@ -33,9 +33,10 @@ class Metric(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Per hyperparameter: the width of its slice, and the size of its joint move (or 0)."""
+    """Per hyperparameter: its typical value and spread, and the size of its joint move (or 0)."""
 
-    widths: Floats
+    centres: Floats
+    spreads: Floats
     jumps: Floats
 
 
@@ -56,20 +57,19 @@ def _follow(metric: Metric, hyper: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _kick(metric: Metric, spread: Floats, momentum: Floats, gradient: Floats, size: float) -> None:
-    force = project(gradient, metric.chart.blocks, metric.chart.basis)
+    force, scaled = project(gradient, metric.chart.blocks, metric.chart.basis), np.empty(spread.size, np.float32)
     for j in range(force.size):
-        force[j] *= size * spread[j]
-    for i in range(force.size):
-        momentum[i] += dot(metric.root[i, : i + 1], force)
+        scaled[j] = force[j] * spread[j]
+    change = np.dot(metric.root, scaled)
+    for i in range(change.size):
+        momentum[i] += size * change[i]
 
 
 @kernel
 def _drift(metric: Metric, spread: Floats, values: Floats, momentum: Floats, size: float) -> None:
-    velocity = np.zeros(momentum.size)
-    for i in range(momentum.size):
-        add_scaled(velocity[: i + 1], momentum[i], metric.root[i])
+    direction, velocity = np.dot(momentum.astype(np.float32), metric.root), np.empty(spread.size)
     for j in range(velocity.size):
-        velocity[j] *= size * spread[j]
+        velocity[j] = size * spread[j] * direction[j]
     shift(values, metric.chart.blocks, metric.chart.basis, velocity)
 
 
@@ -161,10 +161,19 @@ def _hyper_term(target: Target, group: int, values: Floats, eta: Floats, hyper: 
 
 
 @kernel
+def _log_logistic(x: float) -> float:
+    return -abs(x) - 2 * math.log1p(math.exp(-abs(x)))
+
+
+@kernel
 def update_hyper(
-    target: Target, widths: Floats, values: Floats, hyper: Floats, rng: np.random.Generator
+    target: Target, tuning: Tuning, values: Floats, hyper: Floats, rng: np.random.Generator
 ) -> None:
-    """Draw each hyperparameter in place from its full conditional, by a shrinking slice."""
+    """Update each hyperparameter in place, given everything else.
+
+    An independent proposal moves it far where its conditional is near its marginal.
+    A shrinking slice then moves it in any case.
+    """
     processes = target.processes.shape[0]
     eta = values[:0]
     for group in range(processes + has_dispersion(target)):
@@ -177,10 +186,18 @@ def update_hyper(
         if not math.isfinite(term):
             continue
         for k in range(first, end):
-            old, prior = hyper[k], target.hyperprior[k]
+            old, prior, scale = hyper[k], target.hyperprior[k], 0.6 * tuning.spreads[k]
+            chance = rng.random()
+            hyper[k] = tuning.centres[k] + scale * math.log(chance / (1 - chance))
+            proposed = _hyper_term(target, group, values, eta, hyper)
+            ratio = proposed + log_hyperprior(prior, hyper[k]) - term - log_hyperprior(prior, old)
+            ratio += _log_logistic((old - tuning.centres[k]) / scale) - math.log(chance * (1 - chance))
+            if math.isfinite(ratio) and rng.standard_exponential() > -ratio:
+                old, term = hyper[k], proposed
+            width = 6 * tuning.spreads[k]
             level = term + log_hyperprior(prior, old) - rng.standard_exponential()
-            low = old - widths[k] * rng.random()
-            high = low + widths[k]
+            low = old - width * rng.random()
+            high = low + width
             while True:
                 hyper[k] = low + (high - low) * rng.random()
                 term = _hyper_term(target, group, values, eta, hyper)
@@ -226,7 +243,7 @@ def transition(
         all_steps += steps
         diverged |= error > _DIVERGENCE
         values = _joint_moves(target, metric, tuning.jumps, values, hyper, height, rng)
-        update_hyper(target, tuning.widths, values, hyper, rng)
+        update_hyper(target, tuning, values, hyper, rng)
     result, coordinates = np.empty(position.size), to_coordinates(chart, values)
     for i in range(position.size):
         result[i] = coordinates[i] if i < count else hyper[i - count]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Ints, kernel
-from .linear import add_scaled, dot
+from .jit import Floats, Ints, inlined, kernel
+from .linear import add_at, dot_at
 
 
 class Surface(NamedTuple):
@@ -28,23 +28,28 @@ def _starts(surface: Surface) -> tuple[int, int, int]:
     return surface.terms * ages, year_rows, year_rows + surface.terms * years
 
 
+@inlined
+def _consecutive(born: Ints) -> bool:
+    return born[0, -1] - born[0, 0] == born.shape[1] - 1
+
+
 @kernel
 def predictor(surface: Surface, values: Floats) -> Floats:
     """Return the predictor of every cell, flat, with years running fastest."""
     ages, years = surface.offset.shape
     cohort_loading, year_rows, cohorts = _starts(surface)
-    gamma = values[cohorts:]
-    eta = surface.offset.copy()
-    for x in range(ages):
-        row = eta[x]
-        for k in range(surface.terms):
-            start = year_rows + k * years
-            add_scaled(row, values[k * ages + x], values[start : start + years])
-        if surface.cohort.size:
-            loading, born = values[cohort_loading + x], surface.cohort[x]
+    eta, born = surface.offset.copy().reshape(ages * years), surface.cohort
+    for k in range(surface.terms):
+        for x in range(ages):
+            add_at(eta, x * years, values[k * ages + x], values, year_rows + k * years, years)
+    for x in range(born.shape[0]):
+        loading = values[cohort_loading + x]
+        if _consecutive(born):
+            add_at(eta, x * years, loading, values, cohorts + born[x, 0], years)
+        else:
             for t in range(years):
-                row[t] += loading * gamma[np.uint64(born[t])]
-    return eta.reshape(ages * years)
+                eta[x * years + t] += loading * values[cohorts + born[x, t]]
+    return eta
 
 
 @kernel
@@ -52,20 +57,21 @@ def pull_back(surface: Surface, values: Floats, score: Floats) -> Floats:
     """Turn derivatives with respect to the predictor into a gradient of `values`."""
     ages, years = surface.offset.shape
     cohort_loading, year_rows, cohorts = _starts(surface)
-    gradient = np.zeros(values.size)
-    gamma, gamma_gradient = values[cohorts:], gradient[cohorts:]
-    for x in range(ages):
-        row = score[x * years : (x + 1) * years]
-        for k in range(surface.terms):
-            start = year_rows + k * years
-            gradient[k * ages + x] = dot(row, values[start : start + years])
-            add_scaled(gradient[start : start + years], values[k * ages + x], row)
-        if surface.cohort.size:
-            loading, born, slope = values[cohort_loading + x], surface.cohort[x], 0.0
+    gradient, born = np.zeros(values.size), surface.cohort
+    for k in range(surface.terms):
+        start = year_rows + k * years
+        for x in range(ages):
+            gradient[k * ages + x] = dot_at(score, x * years, values, start, years)
+            add_at(gradient, start, values[k * ages + x], score, x * years, years)
+    for x in range(born.shape[0]):
+        loading, start = values[cohort_loading + x], cohorts + born[x, 0]
+        if _consecutive(born):
+            gradient[cohort_loading + x] = dot_at(score, x * years, values, start, years)
+            add_at(gradient, start, loading, score, x * years, years)
+        else:
             for t in range(years):
-                slope += row[t] * gamma[np.uint64(born[t])]
-                gamma_gradient[np.uint64(born[t])] += loading * row[t]
-            gradient[cohort_loading + x] = slope
+                gradient[cohort_loading + x] += score[x * years + t] * values[cohorts + born[x, t]]
+                gradient[cohorts + born[x, t]] += loading * score[x * years + t]
     return gradient
 
 

@@ -2,13 +2,16 @@
 
 import os
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.ndarray import NDArray
+from threadpoolctl import ThreadpoolController
 
 from .._compat import groups_of
 from .._kernels.jit import Floats
@@ -28,26 +31,53 @@ class Settings:
     progressbar: bool
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS for a while: threads slow small matrices down and change their rounding."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def _unchanged(*values: Floats) -> tuple[Floats, ...]:
     return values
 
 
 class _RawTrace(NDArray):
-    """Records the value variables as they are, which spares compiling a function."""
-
-    def __init__(self, graph: pm.Model):
-        variables = graph.value_vars
-        super().__init__(
-            model=graph,
-            vars=variables,
-            fn=_unchanged,
-            var_shapes={var.name: var.type.shape for var in variables},
-            var_dtypes={var.name: np.dtype(var.dtype) for var in variables},
-        )
-
     def setup(self, *args: Any, **kwargs: Any) -> None:
-        self.samples: Draws = {}  # Each chain gets a shallow copy of this object.
+        # Each chain gets a shallow copy of this object, and needs its own storage.
+        self.samples: Draws = {}
         super().setup(*args, **kwargs)
+
+
+def _raw_trace(graph: pm.Model) -> NDArray:
+    """Record the value variables as they are, which spares compiling a function."""
+    variables = graph.value_vars
+    return _RawTrace(
+        model=graph,
+        vars=variables,
+        fn=_unchanged,
+        var_shapes={var.name: var.type.shape for var in variables},
+        var_dtypes={var.name: np.dtype(var.dtype) for var in variables},
+    )
+
+
+class _Interrupted(Exception):
+    pass
+
+
+class _InterruptWatch:
+    """On one core PyMC answers Ctrl-C by going on to the next chain. This notices that."""
+
+    def __init__(self, length: int):
+        self._length, self._seen = length, 0
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        if self._seen != draw.chain * self._length + draw.draw_idx:
+            raise _Interrupted
+        self._seen += 1
 
 
 def _check_complete(posterior: xr.Dataset, settings: Settings) -> None:
@@ -62,22 +92,28 @@ def run_step(
     """Run `pm.sample`; return the draws of the value variables, and the sampler's statistics."""
     # A draw takes less time than sending it between processes, hence one core by default.
     cores = min(settings.cores or 1, settings.chains)
-    result = pm.sample(
-        draws=settings.draws,
-        tune=tune,
-        chains=settings.chains,
-        cores=cores,
-        blas_cores=cores,
-        step=step,
-        model=graph,
-        initvals=start,
-        trace=_RawTrace(graph),
-        random_seed=settings.seed,
-        progressbar=settings.progressbar,
-        quiet=not settings.progressbar,
-        compute_convergence_checks=False,
-        idata_kwargs={"include_transformed": True},
-    )
+    try:
+        result = pm.sample(
+            draws=settings.draws,
+            tune=tune,
+            chains=settings.chains,
+            cores=cores,
+            blas_cores=cores,
+            step=step,
+            model=graph,
+            initvals=start,
+            trace=_raw_trace(graph),
+            callback=_InterruptWatch(tune + settings.draws) if cores == 1 else None,
+            random_seed=settings.seed,
+            progressbar=settings.progressbar,
+            quiet=not settings.progressbar,
+            compute_convergence_checks=False,
+            idata_kwargs={"include_transformed": True},
+        )
+    except (_Interrupted, ValueError) as error:
+        if isinstance(error, ValueError) and "Not enough samples" not in str(error):
+            raise
+        raise KeyboardInterrupt from None
     groups = groups_of(result)
     _check_complete(groups["posterior"], settings)
     draws = {var.name: groups["posterior"][var.name].values for var in graph.value_vars}

@@ -70,7 +70,8 @@ def approximate(target: Target, space: Space, points: Floats, hyper: Floats) -> 
         owner.append(np.full(shares.size, owners.get(first, -1)))
     turned = Space(points.mean(axis=0), pieces)
     factor = linalg.cholesky(turned.basis.T @ precision @ turned.basis, lower=True)
-    root = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0])
+    # Any kick and drift keep the sampler exact, so single precision costs nothing.
+    root = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0], dtype=np.float32)
     chart = turned.chart
     pull = project(process_gradient(target, chart.centre, hyper), chart.blocks, chart.basis)
     return Metric(chart, root, hyper.copy(), np.concatenate(owner), np.concatenate(share), pull)

@@ -20,7 +20,8 @@ class SurfaceStep(BlockedStep):
     """Preconditioned HMC for all of a surface's parameters, with Gibbs hyperparameters.
 
     `vars` are the value variables which, flattened and joined, give the coordinates
-    of `space` and then the hyperparameters. `effort` multiplies the work per draw.
+    of `space` and then the hyperparameters. `values` and `hyper` are a point near the
+    mode, and `effort` multiplies the work per draw.
     """
 
     name = "surface_hmc"
@@ -38,6 +39,7 @@ class SurfaceStep(BlockedStep):
         *,
         target: Target,
         space: Space,
+        values: Floats,
         hyper: Floats,
         tune: int,
         effort: int = 1,
@@ -48,7 +50,7 @@ class SurfaceStep(BlockedStep):
         self.rng = np.random.default_rng()
         self.tune = True
         self._target, self._space = target, space
-        self._metric = approximate(target, space, space.centre[None], hyper)
+        self._metric = approximate(target, space, values[None], hyper)
         self._tune_draws, self._effort = tune, effort
         self._layout, first = [], 0
         for var in vars:
@@ -70,7 +72,7 @@ class SurfaceStep(BlockedStep):
     def _disperse(self, position: Floats) -> Floats:
         """Scatter a chain's start more widely than the posterior, so that R-hat means something."""
         chart, metric = self._space.chart, self._metric
-        count = len(metric.root)
+        count = metric.owner.size
         scatter = _OVERDISPERSION * self.rng.standard_normal(count) @ metric.root
         values = to_values(metric.chart._replace(centre=to_values(chart, position[:count])), scatter)
         hyper = position[count:] + self.rng.uniform(-0.5, 0.5, position.size - count)

@@ -47,7 +47,7 @@ class Warmup:
     def __init__(self, target: Target, space: Space, metric: Metric, tune: int, effort: int):
         self._target, self._space, self._effort = target, space, effort
         self.metric = metric
-        self.tuning = Tuning(np.full(metric.reference.size, 2.0), joint_jumps(metric))
+        self.tuning = Tuning(metric.reference, np.full(metric.reference.size, 0.25), joint_jumps(metric))
         self.step_size, self.duration, self.sweeps = LARGEST_ANGLE, _QUARTER_TURN, effort
         self._acceptance_goal = 0.85 if effort == 1 else 0.93
         self._ends = [round(tune * fraction) for fraction in _WINDOW_ENDS]
@@ -81,7 +81,7 @@ class Warmup:
         count = positions.shape[1] - self.metric.reference.size
         hyper = positions[:, count:]
         values = np.array([to_values(self._space.chart, row[:count]) for row in positions])
-        widths = np.maximum(5 * hyper.std(axis=0), 0.02)
+        spreads = np.maximum(hyper.std(axis=0), 0.003)
         directions = _trend_directions(self.metric.chart)
         expected = self._expected_spread(directions)
         directions = directions[expected > 1e-9 * (np.abs(directions) @ values.std(axis=0))]
@@ -94,7 +94,7 @@ class Warmup:
             spaced = np.linspace(0, len(values) - 1, 12).astype(int)
             self.metric = approximate(self._target, self._space, values[spaced], hyper.mean(axis=0))
             self._restart_step_size()
-        self.tuning = Tuning(widths, joint_jumps(self.metric))
+        self.tuning = Tuning(hyper.mean(axis=0), spreads, joint_jumps(self.metric))
         before = self.duration
         reach = (trends.std(axis=0) / self._expected_spread(directions)).max(initial=0)
         if not last:

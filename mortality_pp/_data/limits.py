@@ -1,0 +1,15 @@
+"""Sizes past which a job is refused before it takes the memory."""
+
+from .._errors import DataError
+
+MOST_FILE_BYTES = 1_000_000_000
+MOST_CELLS = 50_000_000
+MOST_RESULT_VALUES = 1_000_000_000
+
+
+def check_result_size(draws: int, cells: int) -> None:
+    if draws * cells > MOST_RESULT_VALUES:
+        raise DataError(
+            f"{draws:,} draws of {cells:,} cells would take {draws * cells * 8e-9:,.0f} GB; the "
+            f"limit is {MOST_RESULT_VALUES * 8e-9:.0f} GB. Ask for fewer draws, paths, ages or years."
+        )

@@ -1,0 +1,1 @@
+"""The model families: their specifications, graphs, rates and forecasts."""

@@ -1,0 +1,130 @@
+"""Where each parameter of a model lies in the kernels' vector of values."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..._kernels.jit import Floats, Ints
+from ..._kernels.surface import Surface
+from ..indexes import Naming
+from ..likelihoods import Observations
+from ..problem import Layout
+from ..processes import Process, RandomWalk
+from .grid import common_step
+
+if TYPE_CHECKING:
+    from .model import GAPC
+
+
+class Block(NamedTuple):
+    """An estimated vector. `partner` is where the factor that it multiplies starts."""
+
+    name: str
+    term: int | None
+    dim: str
+    first: int
+    size: int
+    partner: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+
+class Dynamics(NamedTuple):
+    """A process, and the rows (counted from 0) of `kappa` or `gamma` that follow it."""
+
+    process: Process
+    naming: Naming
+    index: str
+    rows: slice
+
+
+def dynamics_of(model: "GAPC") -> list[Dynamics]:
+    count, period = len(model.period), model.period_process
+    result = []
+    if isinstance(period, RandomWalk) and count:
+        result.append(Dynamics(period, Naming(series=count), "kappa", slice(0, count)))
+    else:
+        for row, process in enumerate([period] * count if isinstance(period, Process) else period):
+            naming = Naming(suffix=f"_{row + 1}" if count > 1 else "")
+            result.append(Dynamics(process, naming, "kappa", slice(row, row + 1)))
+    if model.cohort is not None:
+        result.append(Dynamics(model.cohort_process, Naming("cohort_"), "gamma", slice(0, 1)))
+    return result
+
+
+def trend_name(model: "GAPC") -> str:
+    return "trend" if "free" in model.period else "beta"
+
+
+class Design:
+    """A model laid out on the grid of prepared data."""
+
+    def __init__(self, model: "GAPC", data: xr.Dataset):
+        self.observations = Observations.of(data, model._likelihood)
+        self.cells = self.observations.cells()
+        self.dynamics = dynamics_of(model)
+        ages, years = data["age"].values, data["year"].values
+        self.labels = {"age": ages, "year": years, "cohort": years[:0]}
+        self.shape = (ages.size, years.size)
+        unknown_year = np.full(years.size, np.nan)
+        products = []  # (loading's name, term, age function, year function); NaN is estimated.
+        if model.static_age:
+            products.append(("alpha", None, np.full(ages.size, np.nan), np.ones(years.size)))
+        if model.age_trend:
+            products.append((trend_name(model), None, np.full(ages.size, np.nan), data["centred_year"].values))
+        for term in range(len(model.period)):
+            products.append(("beta", term + 1, data["age_function"].values[term], unknown_year))
+
+        born, cohort_loading = np.zeros((0, 0), dtype=np.int64), np.zeros(ages.size)
+        if model.cohort is not None:
+            step, first = common_step(years), years[0] - ages[-1]
+            self.labels["cohort"] = np.arange(first, years[-1] - ages[0] + 1, step)
+            born = ((years - ages[:, None] - first) // step).astype(np.int64)
+            cohort_loading = data["cohort_age_function"].values
+        offset = data["offset"].values if "offset" in data else np.zeros(self.shape)
+        self.surface = Surface(len(products), np.array(offset, order="C"), born)
+
+        age_rows = [product[2] for product in products] + [cohort_loading]
+        year_rows = [product[3] for product in products] + [np.full(self.labels["cohort"].size, np.nan)]
+        fixed = np.concatenate(age_rows + year_rows)
+        self.template, self.size = np.nan_to_num(fixed), fixed.size
+        starts = np.cumsum([0] + [row.size for row in age_rows + year_rows]).tolist()
+        names = [(name, term, "kappa", "year") for name, term, _, _ in products]
+        loadings, indexes = [], []
+        for k, (name, term, index, dim) in enumerate([*names, ("beta_cohort", None, "gamma", "cohort")]):
+            left, right = starts[k], starts[len(age_rows) + k]
+            if np.isnan(age_rows[k]).any():
+                loadings.append(Block(name, term, "age", left, ages.size, right))
+            if np.isnan(year_rows[k]).any():
+                indexes.append(Block(index, term, dim, right, year_rows[k].size, left))
+        self.blocks = loadings + indexes
+        self.free: Ints = np.flatnonzero(np.isnan(fixed))
+
+    def named(self, name: str) -> list[Block]:
+        return [block for block in self.blocks if block.name == name]
+
+    def bilinear(self) -> list[tuple[Block, Block]]:
+        """Return the (loading, index) pairs in which both are estimated."""
+        starts = {block.first: block for block in self.blocks}
+        return [(b, starts[b.partner]) for b in self.blocks if b.dim == "age" and b.partner in starts]
+
+    def loading_of(self, index: Block, values: Floats) -> Floats:
+        return values[index.partner : index.partner + self.shape[0]]
+
+    def positions(self, name: str) -> Ints:
+        return np.concatenate([np.arange(b.first, b.first + b.size) for b in self.named(name)])
+
+    def layout(self) -> Layout:
+        """Describe the surface's parameters; processes and dispersion come on top."""
+        dims: dict[str, tuple[str, ...]] = {}
+        coords = {**self.labels, "term": np.arange(1, len(self.named("kappa")) + 1)}
+        for block in self.blocks:
+            terms = [other.term for other in self.named(block.name)]
+            dim = "term" if len(terms) == coords["term"].size else "free_term"
+            dims[block.name] = (dim, block.dim) if len(terms) > 1 else (block.dim,)
+            if len(terms) > 1:
+                coords[dim] = np.array(terms)
+        return Layout(dims, coords)

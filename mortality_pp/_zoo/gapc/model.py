@@ -1,0 +1,145 @@
+"""The general specification."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._errors import check_choice, check_count
+from ..._data.ages import central_ages
+from .. import likelihoods
+from ..indexes import order_from
+from ..model import Fitted, Future, Model, at_fitted_ages
+from ..problem import Estimate, Problem, Refit
+from ..processes import ARIMA, Process, RandomWalk
+from ..spec import is_public
+from . import grid, mle, projection
+from .bayes import SurfaceProblem
+from .constraints import Constraint
+from .design import dynamics_of
+from .grid import AgeFunction
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class GAPC(Model):
+    """A generalised age-period-cohort model (Villegas, Kaishev and Millossovich 2018).
+
+    ``eta[x, t] = alpha[x] + sum_i f_i(x) kappa[i, t] + f_0(x) gamma[t - x]``, plus the
+    data's `offset`, is log m, or logit q under the binomial likelihood.
+
+    An age function f is "free" (estimated, as `beta` or `beta_cohort`), "constant",
+    a formula in `x`, its mean `xbar` and its variance `s2`, a function of x, or one
+    number for each age. For an age group, x is its mean whole age; an open group
+    counts as wide as the one before.
+
+    Parameters
+    ----------
+    static_age : bool
+        Whether there is an `alpha`.
+    period : sequence of age functions
+        One for each period index.
+    cohort : age function, optional
+        The loading of the cohort index; by default there is none.
+    age_trend : bool
+        Add a fixed trend for each age, ``beta[x] (t - mean t)``. It is called `trend`
+        if a period loading is free.
+    constraints : sequence of Constraint
+        They take precedence over those that the model finds for itself.
+    likelihood : {"poisson", "binomial", "negative_binomial", "lognormal"}
+    link : {"logit", "cloglog"}, optional
+        For the binomial likelihood; by default "logit".
+    clip : int
+        Give no weight to so many of the oldest and of the youngest cohorts.
+    period_process : RandomWalk, ARIMA or AutoARIMA, or one for each index
+    cohort_process : ARIMA, RandomWalk or AutoARIMA
+    priors : mapping
+        Priors by parameter name, in place of the defaults.
+
+    Examples
+    --------
+    >>> model = mpp.GAPC(period=["free", "max(75 - x, 0)"], cohort="constant", clip=3)
+    >>> data = mpp.datasets.denmark().sel(sex="male", age=slice(60, 89))
+    >>> [variable.name for variable in model.build(data).deterministics][:3]
+    ['beta', 'kappa', 'gamma']
+    """
+
+    static_age: bool = True
+    period: Sequence[AgeFunction] = ("free",)
+    cohort: AgeFunction | None = None
+    age_trend: bool = False
+    constraints: Sequence[Constraint] = ()
+    likelihood: str = "poisson"
+    link: str | None = None
+    clip: int = 0
+    period_process: Process | Sequence[Process] = RandomWalk()
+    cohort_process: Process = ARIMA(1, 1, 0)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.period, str) or callable(self.period):
+            self._set(period=[self.period])
+        if isinstance(self.constraints, Constraint) or self.constraints is None:
+            self._set(constraints=[self.constraints] if self.constraints else [])
+        super().__post_init__()
+        likelihoods.named(self.likelihood)
+        links = ("logit", "cloglog") if self.likelihood == "binomial" else ("log",)
+        check_choice(f"With likelihood={self.likelihood!r}, link", self.link, (None, *links))
+        check_count("clip", self.clip, 0)
+        if not (self.static_age or self.period or self.cohort is not None):
+            raise ValueError("A model needs static_age, a period term or a cohort term.")
+        for function in (*self.period, self.cohort):
+            if isinstance(function, str):
+                grid.check_formula(function)
+        if not isinstance(self.constraints, tuple) or not all(isinstance(c, Constraint) for c in self.constraints):
+            raise TypeError("constraints must be a list like [Constraint('kappa', at='last')].")
+        several = self.period_process if isinstance(self.period_process, tuple) else None
+        if not all(isinstance(p, Process) for p in (self.cohort_process, *(several or [self.period_process]))):
+            raise TypeError("A process must be like RandomWalk(), ARIMA(1, 1, 0) or AutoARIMA().")
+        if several and len(several) != len(self.period):
+            raise ValueError(f"Give one period_process, or one for each of the {len(self.period)} indexes.")
+
+    def _constraints(self) -> Sequence[Constraint]:
+        return self.constraints
+
+    @property
+    def _likelihood(self) -> likelihoods.Likelihood:
+        if self.likelihood == "binomial" and self.link != "cloglog":
+            return likelihoods.LogitBinomial()
+        return likelihoods.named(self.likelihood)
+
+    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
+        return grid.prepare(self, data)
+
+    def _storable(self, data: xr.Dataset) -> "GAPC":
+        if is_public(self) and not any(map(callable, (*self.period, self.cohort))):
+            return self
+        x = central_ages(data["age"].values, data["age_width"].values)
+        *period, cohort = (grid.age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort))
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(GAPC)}
+        return GAPC(**given | {"period": period, "cohort": cohort, "constraints": self._constraints()})
+
+    def _problem(self, data: xr.Dataset) -> Problem:
+        return SurfaceProblem(self, data)
+
+    def _mle(self, data: xr.Dataset) -> Estimate:
+        return mle.estimate(self, data)
+
+    def _refitter(self, fitted: Fitted) -> Refit:
+        orders = [order_from(fitted.posterior[d.naming("sigma")].attrs) for d in dynamics_of(self)]
+        parameters = {str(name): values.values for name, values in fitted.posterior.items()}
+        return mle.Refitter(mle.Maximiser(self, fitted.data), parameters, orders)
+
+    def _parameter_count(self, fitted: Fitted) -> float:
+        rules, supported = mle.Maximiser(self, fitted.data).identification
+        return supported.size - len(rules) + (self._likelihood.dispersion_name is not None)
+
+    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
+        return at_fitted_ages(projection.rates(self, fitted), ages)
+
+    def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
+        return projection.forecast(self, fitted, future)
+
+    def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
+        return projection.indexes(self, fitted, future)

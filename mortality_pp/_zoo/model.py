@@ -1,0 +1,289 @@
+"""What every model offers."""
+
+import dataclasses
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from .._compat import Fit, groups_of, make_fit
+from .._data.dataset import as_dataset
+from .._errors import DataError, check_choice, check_count, listing
+from .._kernels.jit import Floats
+from .._steps.drivers import Settings, one_blas_thread
+from .._version import __version__
+from .likelihoods import Likelihood, Observations
+from .priors import Prior, as_prior
+from .problem import Estimate, Problem, Refit, sample
+from .spec import FrozenMap, Spec, from_json, to_json
+
+Seed = int | np.random.Generator | None
+
+
+@dataclass(frozen=True, repr=False)
+class Model(Spec, ABC):
+    """An immutable specification that holds no data."""
+
+    _: KW_ONLY
+    priors: Mapping[str, Any] = field(default_factory=FrozenMap)
+
+    _methods: ClassVar[tuple[str, ...]] = ("mcmc", "nuts", "laplace", "mle")
+
+    def __post_init__(self) -> None:
+        given = dict(self.priors or {})
+        self._set(priors={name: self._as_prior(name, prior) for name, prior in given.items()})
+        super().__post_init__()
+
+    def build(self, data: xr.Dataset | pd.DataFrame, priors: Mapping[str, Any] | None = None) -> pm.Model:
+        """Build the PyMC model that defines the posterior.
+
+        Parameters
+        ----------
+        data, priors
+            As in `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> graph = mpp.LeeCarter().build(mpp.datasets.denmark().sel(sex="male"))
+        >>> [variable.name for variable in graph.observed_RVs]
+        ['deaths']
+        """
+        with one_blas_thread():
+            model, prepared = self._bind(data, priors)
+            return model._problem(prepared).graph()
+
+    def fit(
+        self,
+        data: xr.Dataset | pd.DataFrame,
+        method: str = "mcmc",
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        priors: Mapping[str, Any] | None = None,
+    ) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        data : xarray.Dataset or pandas.DataFrame
+            `deaths` and `exposure` (or `mx`), and optionally `weight`.
+        method : {"mcmc", "nuts", "laplace", "mle"}
+            The exact posterior by the model's fastest sampler or by nutpie; its
+            Gaussian approximation; or the classical estimate, as a single draw.
+        draws, chains : int
+            The number of draws in each chain, and of chains.
+        tune : int, optional
+            Warm-up draws in each chain. By default the sampler chooses, and repeats
+            a run that has not converged once, with more work for each draw.
+        cores : int, optional
+            Chains run at a time. It does not change the draws.
+        random_seed : int or numpy.random.Generator, optional
+            The seed that is used is stored in the fit.
+        progressbar : bool
+            With False the fit prints nothing.
+        priors : mapping, optional
+            Priors by parameter name, which replace the model's.
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree under ArviZ 1
+            The draws, the data and the specification.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If R-hat exceeds 1.01 or bulk ESS is under 400 for any parameter, or
+            if "mle" finds no maximum.
+
+        Examples
+        --------
+        >>> data = mpp.datasets.denmark().sel(sex="male", age=slice(60, 89))
+        >>> fit = mpp.LeeCarter().fit(data, random_seed=1, progressbar=False)
+        >>> fit.posterior["kappa"].dims
+        ('chain', 'draw', 'year')
+        """
+        check_choice(f"For {type(self).__name__}, method", method, self._methods)
+        counts = {"draws": draws, "chains": chains, "cores": 1 if cores is None else cores}
+        for name, count in counts.items():
+            check_count(name, count)
+        check_count("tune", tune or 0, 0)
+        settings = Settings(draws, tune, chains, cores, whole_seed(random_seed), bool(progressbar))
+        with one_blas_thread():
+            model, prepared = self._bind(data, priors)
+            return assemble(model, prepared, model._estimate(prepared, method, settings), method, settings.seed)
+
+    def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Self, xr.Dataset]:
+        model = dataclasses.replace(self, priors={**self.priors, **priors}) if priors else self
+        prepared = model._prepare(as_dataset(data))
+        return model._storable(prepared), prepared
+
+    def _as_prior(self, name: str, value: Any) -> Prior:
+        return as_prior(name, value)
+
+    def _storable(self, data: xr.Dataset) -> Any:
+        """Return an equal model that JSON can hold."""
+        return self
+
+    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
+        return self._mle(data) if method == "mle" else sample(self._problem(data), method, settings)
+
+    @property
+    @abstractmethod
+    def _likelihood(self) -> Likelihood: ...
+
+    @abstractmethod
+    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
+        """Check the data, and return them as the fit stores them: with each cell's `weight`."""
+
+    @abstractmethod
+    def _problem(self, data: xr.Dataset) -> Problem: ...
+
+    @abstractmethod
+    def _rates(self, fitted: "Fitted", ages: Any) -> xr.DataArray:
+        """Return draws of the rates, at the data's ages if `ages` is None."""
+
+    @abstractmethod
+    def _parameter_count(self, fitted: "Fitted") -> float: ...
+
+    def _mle(self, data: xr.Dataset) -> Estimate:
+        raise NotImplementedError
+
+    def _refitter(self, fitted: "Fitted") -> Refit:
+        """Return a function that repeats this "mle" fit on other responses."""
+        raise NotImplementedError
+
+    def _indexes(self, fitted: "Fitted", future: "Future") -> xr.Dataset:
+        """Return the time-varying parameters, past and future."""
+        raise DataError(f"{type(self).__name__} has no time indexes.")
+
+    def _forecast(self, fitted: "Fitted", future: "Future") -> xr.DataArray:
+        raise DataError(
+            f"{type(self).__name__} describes one year and cannot forecast. Use rates(fit), "
+            "or fit a model such as LeeCarter to several years."
+        )
+
+
+@dataclass(frozen=True)
+class Future:
+    """What to forecast. `past` counts the latest fitted years to put in front."""
+
+    horizon: int
+    past: int
+    central: bool
+    rng: np.random.Generator
+    offset: xr.DataArray | None = None
+
+    def shocks(self, *shape: int) -> Floats:
+        return np.zeros(shape) if self.central else self.rng.standard_normal(shape)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit, opened."""
+
+    model: Model
+    data: xr.Dataset
+    posterior: xr.Dataset
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Fitted":
+        groups = groups_of(fit)
+        if not {"posterior", "constant_data"} <= set(groups) or "model" not in groups["posterior"].attrs:
+            raise DataError("This is not a fit from mortality_pp: it lacks the model or its data.")
+        posterior = groups["posterior"]
+        for dim in ("draw", "chain"):
+            posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
+        model = from_json(posterior.attrs["model"])
+        if not isinstance(model, Model):
+            raise DataError("The fit's specification is not a model.")
+        return cls(model, groups["constant_data"], posterior.transpose("chain", "draw", ...))
+
+    @property
+    def method(self) -> str:
+        return str(self.posterior.attrs["method"])
+
+    @property
+    def count(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    @cached_property
+    def observations(self) -> Observations:
+        return Observations.of(self.data, self.model._likelihood)
+
+    def draws(self, name: str) -> Floats:
+        """Return a parameter with chains and draws joined in the first axis."""
+        values = self.posterior[name].values
+        return values.reshape(self.count, *values.shape[2:])
+
+    def dispersion(self) -> Floats:
+        """Return the likelihood's dispersion, as (draw, 1) or (draw, used cell)."""
+        name = self.model._likelihood.dispersion_name
+        if name is None:
+            return np.ones((self.count, 1))
+        values, used = self.posterior[name], self.observations.used
+        if values.ndim == 2:
+            return values.values.reshape(-1, 1)
+        spread = values.variable.set_dims({**dict(list(values.sizes.items())[:2]), **used.sizes})
+        return spread.values[:, :, used.values].reshape(self.count, -1)
+
+    def take(self, positions: Any) -> "Fitted":
+        """Return these draws, counted across the chains, as one chain."""
+        chain, draw = np.divmod(positions, self.posterior.sizes["draw"])
+        bare = self.posterior.drop_vars(["chain", "draw"], errors="ignore")
+        picked = bare.isel(chain=xr.Variable("draw", chain), draw=xr.Variable("draw", draw))
+        picked = picked.expand_dims(chain=[0]).assign_coords(draw=np.arange(len(draw)))
+        return Fitted(self.model, self.data, picked)
+
+    def label(self, values: Floats, **axes: Any) -> xr.DataArray:
+        """Label rates whose first axis joins chains and draws. `axes` replace the data's."""
+        grid = self.data["weight"]
+        coords = {k: v.variable for k, v in grid.coords.items() if not set(v.dims) & set(axes)}
+        coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
+        shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
+        return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
+
+
+def at_fitted_ages(mx: xr.DataArray, ages: Any) -> xr.DataArray:
+    if ages is not None and (absent := np.setdiff1d(ages, mx["age"])).size:
+        raise DataError(
+            f"This model has rates only at its fitted ages, not at {listing(absent)}. "
+            "Use close to continue them."
+        )
+    return mx if ages is None else mx.sel(age=ages)
+
+
+def whole_seed(random_seed: Seed) -> int:
+    if random_seed is None:
+        return secrets.randbits(62)
+    if isinstance(random_seed, np.random.Generator):
+        return int(random_seed.integers(2**62))
+    check_count("random_seed", random_seed, 0)
+    if random_seed >= 2**63:
+        raise ValueError("random_seed must be below 2**63.")
+    return int(random_seed)
+
+
+def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, seed: int) -> Fit:
+    """Pack an estimate into the fit that users get."""
+    attrs = {"model": to_json(model), "method": method, "random_seed": seed, **estimate.attrs}
+    attrs |= {"mortality_pp_version": __version__, "pymc_version": pm.__version__}
+    observations = Observations.of(data, model._likelihood)
+    groups = {"posterior": estimate.posterior.assign_attrs(attrs)}
+    if estimate.stats is not None:
+        groups["sample_stats"] = estimate.stats
+    groups["observed_data"] = observations.labelled(observations.response)
+    return make_fit(groups | {"constant_data": data.copy(deep=True)})
