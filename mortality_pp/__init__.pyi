@@ -35,3 +35,15 @@ from ._zoo.priors import Prior as Prior
 from ._zoo.processes import ARIMA as ARIMA
 from ._zoo.processes import AutoARIMA as AutoARIMA
 from ._zoo.processes import RandomWalk as RandomWalk
+from ._workflow.storage import save as save
+from ._workflow.storage import load as load
+from ._workflow.bootstrap import bootstrap as bootstrap
+from ._workflow.judge import goodness_of_fit as goodness_of_fit
+from ._workflow.judge import residuals as residuals
+from ._workflow.judge import log_likelihood as log_likelihood
+from ._workflow.judge import posterior_predictive as posterior_predictive
+from ._workflow.judge import compare as compare
+from ._data.reshape import group_ages as group_ages
+from ._data.reshape import by_cohort as by_cohort
+from ._data.reshape import average_force as average_force
+from ._data.reshape import rates_from_average_force as rates_from_average_force

@@ -51,3 +51,8 @@ def inlined(function: _Function) -> _Function:
 def inlined_sum(function: _Function) -> _Function:
     """Compile a sum that may be reordered into the loops that call it."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"}, forceinline=True)
+
+
+def generic(function: _Function) -> _Function:
+    """Compile a function that closes over a kernel. It is cached only as part of its callers."""
+    return cast(_Function, numba.njit(error_model="numpy", fastmath={"contract"})(function))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from .jit import Floats, Ints
+from .arrow import Arrow, Groups
+from .jit import Floats
 from .posterior import Target, information, log_conditional
 
 _LEAST_DAMPING = 1e-13
@@ -18,24 +18,31 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def _solver(matrix: Floats, rows: Floats, damping: float) -> Callable[[Floats], Floats] | None:
-    """Factorise the Newton system for steps with `rows @ step == 0`; None if indefinite."""
+def _solver(matrix: Arrow, rows: Floats, damping: float) -> Callable[[Floats], Floats] | None:
+    """Factorise the Newton system for steps with `rows @ step == 0`; None if indefinite.
+
+    This overwrites `matrix`. Each row bears on one population, or on the shared entries.
+    """
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300))
     rows = rows * scale
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    system = matrix * scale
-    system *= scale[:, None]
-    # Adding the constraints' Gram matrix leaves the step unchanged and removes the singularity.
-    system += rows.T @ rows.copy()
-    system[np.diag_indices_from(system)] += damping
-    factor, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True, clean=False)
-    if failed:
+    for number, (part, places) in enumerate(zip(matrix.parts, matrix.places(), strict=True)):
+        part *= scale[places]
+        part *= scale[places, None]
+        count = len(part) - matrix.shared * (number > 0)
+        # Adding the constraints' Gram matrix leaves the step unchanged and removes the singularity.
+        for row in rows[:, places[:count]]:
+            if (touched := np.flatnonzero(row)).size:
+                span = slice(touched[0], touched[-1] + 1)
+                part[span, span] += row[span, None] * row[span]
+        part[np.diag_indices(count)] += damping
+    if (factor := matrix.factor()) is None:
         return None
-    bent = lapack.dpotrs(factor, rows.T, lower=True)[0] if len(rows) else rows.T
+    bent = factor.solve(rows.T)
 
     def solve(gradient: Floats) -> Floats:
-        step = lapack.dpotrs(factor, gradient * scale, lower=True)[0]
+        step = factor.solve(gradient * scale)
         for _ in range(2):  # The second pass removes the rounding error of the first.
             step = step - bent @ np.linalg.solve(rows @ bent, rows @ step)
         return step * scale
@@ -47,17 +54,17 @@ def maximise(
     target: Target,
     start: Floats,
     hyper: Floats,
-    free: Ints,
+    groups: Groups,
     constraints: Floats,
     *,
     tolerance: float = 1e-9,
     iterations: int = 300,
 ) -> Optimum:
-    """Maximise over `values[free]`, by steps orthogonal to the rows of `constraints`.
+    """Maximise over the values in `groups`, by steps orthogonal to the rows of `constraints`.
 
     It has converged when an undamped step promises to gain less than `tolerance`.
     """
-    values = start.copy()
+    values, free = start.copy(), groups.flat
     height, gradient = log_conditional(target, values, hyper)
     damping, near = _LEAST_DAMPING, False
     rows = constraints[:, free]
@@ -73,7 +80,8 @@ def maximise(
             break
         solve = None
         for exact in (True, False) if near else (False,):
-            matrix = information(target, values, hyper, free, exact=exact)
+            matrix = information(target, values, hyper, groups, exact=exact)
+            diagonal = matrix.diagonal()
             solve = solve or _solver(matrix, rows, damping)
             if solve:
                 break
@@ -100,5 +108,5 @@ def maximise(
         if gain > 0.5 * promised - rounding:
             damping = _LEAST_DAMPING if promised < tolerance else max(damping / 10, _LEAST_DAMPING)
         elif not gain > 0.1 * promised:
-            damping = max(damping * 4, 1e-2 * promised / (step**2 @ matrix.diagonal()))
+            damping = max(damping * 4, 1e-2 * promised / (step**2 @ diagonal))
     return Optimum(values, height, False)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import likelihood, process, surface
+from .arrow import Arrow, Groups
 from .jit import Floats, Ints, kernel
 
 
@@ -40,7 +41,7 @@ def has_dispersion(target: Target) -> bool:
 
 
 @kernel
-def _log_dispersion(target: Target, hyper: Floats) -> float:
+def log_dispersion(target: Target, hyper: Floats) -> float:
     return hyper[-1] if has_dispersion(target) else 0.0
 
 
@@ -55,7 +56,7 @@ def log_conditional(target: Target, values: Floats, hyper: Floats) -> tuple[floa
     """Return the log density of the values given the hyperparameters, and its gradient."""
     eta = surface.predictor(target.surface, values)
     score = np.empty(eta.size)
-    result = likelihood.log_likelihood(target.cells, eta, _log_dispersion(target, hyper), score)
+    result = likelihood.log_likelihood(target.cells, eta, log_dispersion(target, hyper), score)
     gradient = surface.pull_back(target.surface, values, score)
     for i in range(values.size):
         distance = values[i] - target.mean[i]
@@ -70,49 +71,50 @@ def log_conditional(target: Target, values: Floats, hyper: Floats) -> tuple[floa
 def log_posterior(target: Target, values: Floats, hyper: Floats) -> float:
     """Return the joint log density, up to a constant."""
     result = log_conditional(target, values, hyper)[0]
-    result += likelihood.log_normaliser(target.cells, _log_dispersion(target, hyper))
+    result += likelihood.log_normaliser(target.cells, log_dispersion(target, hyper))
     for k in range(target.hyperprior.shape[0]):
         result += log_hyperprior(target.hyperprior[k], hyper[k])
     return result
 
 
 @kernel
-def process_gradient(target: Target, values: Floats, hyper: Floats) -> Floats:
-    """Return the gradient of the time-series priors alone."""
-    gradient = np.zeros(values.size)
+def _add_process_precision(target: Target, hyper: Floats, free: Ints, count: int, result: Floats) -> None:
+    """Add the precision of the processes that start among the first `count` entries of `free`."""
+    unit = np.zeros(target.mean.size)
     for k in range(target.processes.shape[0]):
-        process.log_density(target.processes[k], target.gaps[k], values, hyper, gradient)
-    return gradient
+        row = target.processes[k]
+        first, series, constant = row[process.START], row[process.SERIES], row[process.CONSTANT]
+        for i in range(count):
+            in_series = 0 <= free[i] - first < series * row[process.LENGTH]
+            if in_series or (constant >= 0 and 0 <= free[i] - constant < series):
+                # The gradient is linear, so a unit vector picks out one row.
+                unit[free[i]], gradient = 1.0, np.zeros(unit.size)
+                process.log_density(row, target.gaps[k], unit, hyper, gradient)
+                unit[free[i]] = 0.0
+                for j in range(free.size):
+                    result[i, j] -= gradient[free[j]]
 
 
-@kernel
 def process_precision(target: Target, hyper: Floats, free: Ints) -> Floats:
     """Return the precision that the time-series priors give to the entries `free`."""
     result = np.zeros((free.size, free.size))
-    unit = np.zeros(target.mean.size)
-    for i in range(free.size):
-        if target.processes.size and free[i] >= target.processes[0, process.START]:
-            # The gradient is linear, so a unit vector picks out one row.
-            unit[free[i]] = 1.0
-            gradient = process_gradient(target, unit, hyper)
-            unit[free[i]] = 0.0
-            for j in range(free.size):
-                result[i, j] = -gradient[free[j]]
+    _add_process_precision(target, hyper, free, free.size, result)
     return result
 
 
-def information(
-    target: Target, values: Floats, hyper: Floats, free: Ints, *, exact: bool = False
-) -> Floats:
+def information(target: Target, values: Floats, hyper: Floats, free: Groups, *, exact: bool = False) -> Arrow:
     """Return the Gauss-Newton matrix of `log_conditional`, or minus its exact Hessian."""
-    eta = surface.predictor(target.surface, values)
-    log_dispersion = _log_dispersion(target, hyper)
-    score = np.zeros(eta.size)
+    eta, dispersion = surface.predictor(target.surface, values), log_dispersion(target, hyper)
+    score, parts = np.zeros(eta.size), []
     if exact:
-        likelihood.log_likelihood(target.cells, eta, log_dispersion, score)
-    curvature = likelihood.curvature(target.cells, eta, log_dispersion)
-    result = surface.information(target.surface, values, curvature, score, free)
-    result[np.diag_indices(free.size)] += target.precision[free]
-    if target.processes.size:
-        result += process_precision(target, hyper, free)
-    return result
+        likelihood.log_likelihood(target.cells, eta, dispersion, score)
+    curvature = likelihood.curvature(target.cells, eta, dispersion)
+    for population, own in enumerate(free.own):
+        local = np.append(own, free.shared)
+        part = surface.information(target.surface, values, curvature, score, local, population)
+        count = own.size if population else local.size  # The shared priors count once.
+        part[np.diag_indices(count)] += target.precision[local[:count]]
+        if target.processes.size:
+            _add_process_precision(target, hyper, local, count, part)
+        parts.append(part)
+    return Arrow(parts, free.shared.size)

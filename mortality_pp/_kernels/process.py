@@ -12,6 +12,7 @@ import numpy as np
 
 from .arma import predictors
 from .jit import Floats, Ints, kernel
+from .linear import dot
 
 # CONSTANT is the position of the series' drifts or means, or -1.
 START, SERIES, LENGTH, P, D, Q, CONSTANT, HYPER, HYPER_END = range(9)
@@ -122,4 +123,74 @@ def log_density(
             for j in range(min(t, last)):
                 row[t - 1 - j] -= table[min(t, last), j] * row[t]
     _add_gradient(process, gaps, errors, gradient)
+    return result
+
+
+@kernel
+def _inverse_root(root: Floats) -> Floats:
+    result = np.zeros(root.shape)
+    for i in range(root.shape[0]):
+        result[i, i] = 1 / root[i, i]
+        for j in range(i):
+            for k in range(j, i):
+                result[i, j] -= root[i, k] * result[k, j] / root[i, i]
+    return result
+
+
+@kernel
+def bandwidth(process: Ints) -> int:
+    lags = process[LENGTH] - 1 if process[Q] else process[P] + process[D]
+    return process[SERIES] * (lags + 1)
+
+
+@kernel
+def fill_precision(process: Ints, gaps: Floats, hyper: Floats, band: Floats) -> None:
+    """Write the series' precision as a lower band, with the series running fastest."""
+    series, length, d = process[SERIES], process[LENGTH], process[D]
+    ma_start, width = process[HYPER_END] - process[Q], band.shape[1] // series
+    table, variance = predictors(_tanh(hyper, ma_start - process[P], process[P]), _tanh(hyper, ma_start, process[Q]), length - d)
+    in_time, weights = np.zeros((length, width)), np.empty(width)
+    for t in range(length - d):
+        order = min(t, variance.size - 1)
+        for j in range(order + d + 1):
+            weights[j] = 1.0 if j == 0 else -table[order, j - 1] if j <= order else 0.0
+        for _ in range(d):
+            for j in range(order + d, 0, -1):
+                weights[j] -= weights[j - 1]
+        precision = 1 / (variance[order] * gaps[t])
+        for j in range(order + d + 1):
+            for k in range(j, order + d + 1):
+                in_time[t + d - j, k - j] += precision * weights[j] * weights[k]
+    inverse = _inverse_root(_covariance_root(hyper, process[HYPER], series))
+    band[:] = 0.0
+    for i in range(series):
+        for j in range(series):
+            across = 0.0
+            for k in range(series):
+                across += inverse[k, i] * inverse[k, j]
+            for lag in range(0 if j <= i else 1, width):
+                for t in range(lag, length):
+                    band[t * series + i, lag * series + i - j] = across * in_time[t, lag]
+
+
+@kernel
+def stiffness(process: Ints, reference: Floats, hyper: Floats) -> float:
+    """Estimate the largest factor by which the precision exceeds that at `reference`."""
+    series, first = process[SERIES], process[HYPER]
+    inverse, root = _inverse_root(_covariance_root(hyper, first, series)), _covariance_root(reference, first, series)
+    ratio = np.zeros((series, series))
+    for i in range(series):
+        for k in range(series):
+            for j in range(series):
+                ratio[i, j] += inverse[i, k] * root[k, j]
+    # The Schatten 4-norm is a close upper bound of the largest singular value.
+    result = 0.0
+    for i in range(series):
+        for j in range(series):
+            result += dot(ratio[i], ratio[j]) ** 2
+    result = math.sqrt(result) / series**0.35
+    for k in range(process[HYPER_END] - process[P] - process[Q], process[HYPER_END]):
+        now, then = math.tanh(hyper[k]), math.tanh(reference[k])
+        rough, smooth = (1 + now) / (1 + then), (1 - now) / (1 - then)
+        result *= (max(rough, smooth) if k < process[HYPER_END] - process[Q] else 1 / min(rough, smooth)) ** 2
     return result

@@ -1,8 +1,7 @@
 """A predictor that is a sum of age-by-year products plus an age-by-cohort product.
 
-One vector holds every factor, estimated or fixed: `terms + 1` age rows (the last
-one loads the cohort index), then `terms` year rows, then the cohort index.
-Entries after those are ignored here.
+One vector holds every factor, estimated or fixed. Cells are flat, with years running
+fastest, then ages, then populations.
 """
 
 from typing import NamedTuple
@@ -14,18 +13,23 @@ from .linear import add_at, dot_at
 
 
 class Surface(NamedTuple):
-    """The grid. `cohort` gives each cell's cohort position, and is empty without that term."""
+    """The grid, whose `offset` has a row for each population and age.
 
-    terms: int
+    `products[p, k]` is where the age factor and the year factor of population p's k-th
+    term start; populations may share either. `cohort` gives each cell's position in the
+    cohort index, and is empty without that term, which needs a single population.
+    """
+
+    products: Ints
     offset: Floats
     cohort: Ints
+    cohort_loading: int
+    cohort_index: int
 
 
-@kernel
-def _starts(surface: Surface) -> tuple[int, int, int]:
-    ages, years = surface.offset.shape
-    year_rows = (surface.terms + 1) * ages
-    return surface.terms * ages, year_rows, year_rows + surface.terms * years
+@inlined
+def _shape(surface: Surface) -> tuple[int, int]:
+    return surface.offset.shape[0] // surface.products.shape[0], surface.offset.shape[1]
 
 
 @inlined
@@ -35,13 +39,14 @@ def _consecutive(born: Ints) -> bool:
 
 @kernel
 def predictor(surface: Surface, values: Floats) -> Floats:
-    """Return the predictor of every cell, flat, with years running fastest."""
-    ages, years = surface.offset.shape
-    cohort_loading, year_rows, cohorts = _starts(surface)
-    eta, born = surface.offset.copy().reshape(ages * years), surface.cohort
-    for k in range(surface.terms):
-        for x in range(ages):
-            add_at(eta, x * years, values[k * ages + x], values, year_rows + k * years, years)
+    ages, years = _shape(surface)
+    products, _, born, cohort_loading, cohorts = surface
+    eta = surface.offset.copy().reshape(surface.offset.size)
+    for p in range(products.shape[0]):
+        for k in range(products.shape[1]):
+            left, right = products[p, k, 0], products[p, k, 1]
+            for x in range(ages):
+                add_at(eta, (p * ages + x) * years, values[left + x], values, right, years)
     for x in range(born.shape[0]):
         loading = values[cohort_loading + x]
         if _consecutive(born):
@@ -55,14 +60,16 @@ def predictor(surface: Surface, values: Floats) -> Floats:
 @kernel
 def pull_back(surface: Surface, values: Floats, score: Floats) -> Floats:
     """Turn derivatives with respect to the predictor into a gradient of `values`."""
-    ages, years = surface.offset.shape
-    cohort_loading, year_rows, cohorts = _starts(surface)
-    gradient, born = np.zeros(values.size), surface.cohort
-    for k in range(surface.terms):
-        start = year_rows + k * years
-        for x in range(ages):
-            gradient[k * ages + x] = dot_at(score, x * years, values, start, years)
-            add_at(gradient, start, values[k * ages + x], score, x * years, years)
+    ages, years = _shape(surface)
+    products, _, born, cohort_loading, cohorts = surface
+    gradient = np.zeros(values.size)
+    for p in range(products.shape[0]):
+        for k in range(products.shape[1]):
+            left, right = products[p, k, 0], products[p, k, 1]
+            for x in range(ages):
+                row = (p * ages + x) * years
+                gradient[left + x] += dot_at(score, row, values, right, years)
+                add_at(gradient, right, values[left + x], score, row, years)
     for x in range(born.shape[0]):
         loading, start = values[cohort_loading + x], cohorts + born[x, 0]
         if _consecutive(born):
@@ -77,28 +84,28 @@ def pull_back(surface: Surface, values: Floats, score: Floats) -> Floats:
 
 @kernel
 def information(
-    surface: Surface, values: Floats, curvature: Floats, score: Floats, free: Ints
+    surface: Surface, values: Floats, curvature: Floats, score: Floats, free: Ints, population: int
 ) -> Floats:
-    """Return minus the Hessian over the entries `free`, in time linear in the cells.
+    """Return minus one population's Hessian over the entries `free`, in time linear in its cells.
 
     With a `score` of zeros this is the Gauss-Newton matrix, which is never indefinite.
     """
-    ages, years = surface.offset.shape
-    cohort_loading, year_rows, cohorts = _starts(surface)
+    ages, years = _shape(surface)
+    products = surface.products[population]
     place = np.full(values.size, -1)
     for i in range(free.size):
         place[free[i]] = i
     result = np.zeros((free.size, free.size))
-    products = surface.terms + (1 if surface.cohort.size else 0)
-    touched, slopes = np.empty(2 * products, np.int64), np.empty(2 * products)
+    terms = products.shape[0] + (1 if surface.cohort.size else 0)
+    touched, slopes = np.empty(2 * terms, np.int64), np.empty(2 * terms)
     for x in range(ages):
         for t in range(years):
-            cell, count = x * years + t, 0
-            for k in range(products):
-                if k < surface.terms:
-                    left, right = k * ages + x, year_rows + k * years + t
+            cell, count = (population * ages + x) * years + t, 0
+            for k in range(terms):
+                if k < products.shape[0]:
+                    left, right = products[k, 0] + x, products[k, 1] + t
                 else:
-                    left, right = cohort_loading + x, cohorts + surface.cohort[x, t]
+                    left, right = surface.cohort_loading + x, surface.cohort_index + surface.cohort[x, t]
                 if place[left] >= 0:
                     touched[count], slopes[count] = place[left], values[right]
                     count += 1
@@ -112,3 +119,26 @@ def information(
                 for j in range(count):
                     result[touched[i], touched[j]] += curvature[cell] * slopes[i] * slopes[j]
     return result
+
+
+@kernel
+def index_information(
+    surface: Surface, values: Floats, curvature: Floats, first: int, series: int, length: int
+) -> Floats:
+    """Return the information (series, series, time) of indexes that lie end to end from `first`."""
+    ages, years = _shape(surface)
+    products, born = surface.products, surface.cohort
+    result = np.zeros(series * series * length)
+    if born.size and first == surface.cohort_index:
+        for x in range(ages):
+            for t in range(years):
+                result[born[x, t]] += values[surface.cohort_loading + x] ** 2 * curvature[x * years + t]
+        return result.reshape(series, series, length)
+    for p in range(products.shape[0]):
+        for k in range(products.shape[1]):
+            for other in range(products.shape[1]):
+                i, j = (products[p, k, 1] - first) // length, (products[p, other, 1] - first) // length
+                for x in range(ages if 0 <= j <= i < series else 0):
+                    both = values[products[p, k, 0] + x] * values[products[p, other, 0] + x]
+                    add_at(result, (i * series + j) * length, both, curvature, (p * ages + x) * years, years)
+    return result.reshape(series, series, length)

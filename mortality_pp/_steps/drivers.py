@@ -3,7 +3,8 @@
 import os
 import warnings
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 from pymc.backends.ndarray import NDArray
 from threadpoolctl import ThreadpoolController
 
+from .._checkpoint import Checkpoint
 from .._compat import groups_of
 from .._kernels.jit import Floats
 
@@ -29,6 +31,8 @@ class Settings:
     cores: int | None
     seed: int
     progressbar: bool
+    start: Mapping[str, Any] | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
 
 @cache

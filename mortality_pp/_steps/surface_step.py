@@ -4,24 +4,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
 
+from .._kernels.hmc import transposed_times
 from .._kernels.jit import Floats
 from .._kernels.linear import to_coordinates, to_values
 from .._kernels.posterior import Target
 from .._kernels.sampler import transition
+from .base import FlatStep, Stats
 from .metric import Space, approximate
 from .warmup import Warmup
 
 _OVERDISPERSION = 2.0
 
 
-class SurfaceStep(BlockedStep):
+class SurfaceStep(FlatStep):
     """Preconditioned HMC for all of a surface's parameters, with Gibbs hyperparameters.
 
-    `vars` are the value variables which, flattened and joined, give the coordinates
-    of `space` and then the hyperparameters. `values` and `hyper` are a point near the
-    mode, and `effort` multiplies the work per draw.
+    `vars` give the coordinates of `space` and then the hyperparameters. `values` and
+    `hyper` are a point near the mode, and `effort` multiplies the work per draw.
     """
 
     name = "surface_hmc"
@@ -37,7 +37,7 @@ class SurfaceStep(BlockedStep):
         self,
         vars: list[Any],
         *,
-        target: Target,
+        target: Any,
         space: Space,
         values: Floats,
         hyper: Floats,
@@ -46,62 +46,41 @@ class SurfaceStep(BlockedStep):
         model: pm.Model | None = None,
         blocked: bool = True,
     ):
-        self.vars = vars
-        self.rng = np.random.default_rng()
-        self.tune = True
         self._target, self._space = target, space
-        self._metric = approximate(target, space, values[None], hyper)
+        self._metric = self._approximate(values[None], hyper)
         self._tune_draws, self._effort = tune, effort
-        self._layout, first = [], 0
-        for var in vars:
-            size = int(np.prod(var.type.shape))
-            self._layout.append((var.name, slice(first, first + size), var.type.shape))
-            first += size
-        self.reset_tuning()
+        super().__init__(vars)
+
+    def _approximate(self, points: Floats, hyper: Floats) -> Any:
+        target: Target = self._target
+        return approximate(target, self._space, points, hyper)
+
+    def _transition(self, *state: Any) -> tuple[Floats, float, int, int]:
+        return transition(self._target, self._space.chart, *state)
 
     def reset_tuning(self) -> None:
-        self._warmup = Warmup(
-            self._target, self._space, self._metric, self._tune_draws, self._effort
-        )
-        self._fresh = True
+        super().reset_tuning()
+        self._warmup = Warmup(self._approximate, self._space, self._metric, self._tune_draws, self._effort)
 
     def stop_tuning(self) -> None:
-        self.tune = False
+        super().stop_tuning()
         self._warmup.finish()
 
-    def _disperse(self, position: Floats) -> Floats:
-        """Scatter a chain's start more widely than the posterior, so that R-hat means something."""
-        chart, metric = self._space.chart, self._metric
-        count = metric.owner.size
-        scatter = _OVERDISPERSION * self.rng.standard_normal(count) @ metric.root
-        values = to_values(metric.chart._replace(centre=to_values(chart, position[:count])), scatter)
+    def disperse(self, position: Floats) -> Floats:
+        chart, root = self._space.chart, self._metric.root
+        count = position.size - self._metric.reference.size
+        scatter = _OVERDISPERSION * transposed_times(root, self.rng.standard_normal(count))
+        values = to_values(root.chart._replace(centre=to_values(chart, position[:count])), scatter)
         hyper = position[count:] + self.rng.uniform(-0.5, 0.5, position.size - count)
         return np.concatenate([to_coordinates(chart, values), hyper])
 
-    def step(self, point: dict[str, Floats]) -> tuple[dict[str, Floats], list[dict[str, Any]]]:
-        position = np.concatenate([point[name] for name, _, _ in self._layout], axis=None)
-        if self._fresh and self.tune:
-            position, self._fresh = self._disperse(position), False
+    def advance(self, position: Floats) -> tuple[Floats, Stats]:
         warmup = self._warmup
-        position, acceptance, steps, diverged = transition(
-            self._target,
-            self._space.chart,
-            warmup.metric,
-            warmup.tuning,
-            position,
-            warmup.step_size,
-            warmup.duration,
-            warmup.sweeps,
-            self.rng,
+        position, acceptance, steps, diverged = self._transition(
+            warmup.metric, warmup.tuning, position, warmup.step_size, warmup.duration, warmup.sweeps, self.rng
         )
-        stats = {
-            "acceptance_rate": acceptance,
-            "step_size": warmup.step_size,
-            "n_steps": steps,
-            "sweeps": warmup.sweeps,
-            "diverging": diverged,
-        }
+        stats = {"acceptance_rate": acceptance, "step_size": warmup.step_size, "n_steps": steps}
+        stats |= {"sweeps": warmup.sweeps, "diverging": diverged > 0}
         if self.tune:
             warmup.observe(position, acceptance)
-        moved = {name: position[part].reshape(shape) for name, part, shape in self._layout}
-        return point | moved, [stats]
+        return position, stats

@@ -1,15 +1,17 @@
 """How the surface sampler tunes itself."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from .._kernels.jit import Floats
 from .._kernels.linear import Chart, project, to_values
-from .._kernels.posterior import Target
-from .._kernels.sampler import LARGEST_ANGLE, Metric, Tuning
-from .metric import Space, approximate, joint_jumps
+from .._kernels.hmc import LARGEST_ANGLE, times
+from .._kernels.hyper import Tuning
+from .metric import Space
 
 _QUARTER_TURN = math.pi / 2
 _LARGEST_STEP = 2 * LARGEST_ANGLE  # From here on, every jittered step is the largest angle.
@@ -30,9 +32,12 @@ def _trend_directions(chart: Chart) -> Floats:
     return np.array(directions)
 
 
-def _lag_one(series: Floats) -> Floats:
+def _persistence(series: Floats) -> float:
+    """Return the columns' largest lag-one autocorrelation, less what chance adds to a maximum."""
     centred = series - series.mean(axis=0)
-    return (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-300)
+    each = (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-300)
+    largest = each.max(initial=0)
+    return largest - math.sqrt(2 * math.log(max(each.size, 1)) / len(series)) * (1 - largest**2)
 
 
 class Warmup:
@@ -44,10 +49,10 @@ class Warmup:
     metric averaged over where it has been, longer paths and more sweeps a draw.
     """
 
-    def __init__(self, target: Target, space: Space, metric: Metric, tune: int, effort: int):
-        self._target, self._space, self._effort = target, space, effort
+    def __init__(self, approximate: Callable[[Floats, Floats], Any], space: Space, metric: Any, tune: int, effort: int):
+        self._approximate, self._space, self._effort = approximate, space, effort
         self.metric = metric
-        self.tuning = Tuning(metric.reference, np.full(metric.reference.size, 0.25), joint_jumps(metric))
+        self.tuning = Tuning(metric.reference, np.full(metric.reference.size, 0.25))
         self.step_size, self.duration, self.sweeps = LARGEST_ANGLE, _QUARTER_TURN, effort
         self._acceptance_goal = 0.85 if effort == 1 else 0.93
         self._ends = [round(tune * fraction) for fraction in _WINDOW_ENDS]
@@ -82,19 +87,17 @@ class Warmup:
         hyper = positions[:, count:]
         values = np.array([to_values(self._space.chart, row[:count]) for row in positions])
         spreads = np.maximum(hyper.std(axis=0), 0.003)
-        directions = _trend_directions(self.metric.chart)
+        directions = _trend_directions(self.metric.root.chart)
         expected = self._expected_spread(directions)
         directions = directions[expected > 1e-9 * (np.abs(directions) @ values.std(axis=0))]
         trends = values @ directions.T
-        noise = math.sqrt(2 * math.log(values.shape[1]) / len(values))
-        each = _lag_one(values).max()
-        persistence = max(_lag_one(np.hstack([trends, hyper])).max(), each - noise * (1 - each**2))
-        slow = persistence > 0.45
+        persistence = max(_persistence(values), _persistence(trends), _persistence(hyper))
+        slow = persistence > 0.4
         if not last and (slow or self.step_size < LARGEST_ANGLE):
             spaced = np.linspace(0, len(values) - 1, 12).astype(int)
-            self.metric = approximate(self._target, self._space, values[spaced], hyper.mean(axis=0))
+            self.metric = self._approximate(values[spaced], hyper.mean(axis=0))
             self._restart_step_size()
-        self.tuning = Tuning(hyper.mean(axis=0), spreads, joint_jumps(self.metric))
+        self.tuning = Tuning(hyper.mean(axis=0), spreads)
         before = self.duration
         reach = (trends.std(axis=0) / self._expected_spread(directions)).max(initial=0)
         if not last:
@@ -104,6 +107,6 @@ class Warmup:
             self.sweeps = min(math.ceil(self.sweeps * needed), _MOST_SWEEPS * self._effort)
 
     def _expected_spread(self, directions: Floats) -> Floats:
-        chart = self.metric.chart
-        loadings = np.array([project(row, chart.blocks, chart.basis) for row in directions])
-        return np.linalg.norm(loadings @ self.metric.root.T, axis=1)
+        chart = self.metric.root.chart
+        loadings = (project(row, chart.blocks, chart.basis) for row in directions)
+        return np.array([np.linalg.norm(times(self.metric.root, row)) for row in loadings])

@@ -64,6 +64,16 @@ class Likelihood(ABC):
     def predictive_rate(self, response: Floats, size: Floats, exposure: Floats) -> Floats:
         return self.crude_rate(response, size)
 
+    def most(self, size: Floats) -> Floats | float:
+        """Return the largest possible response."""
+        return math.inf
+
+    def same_measure(self, other: "Likelihood") -> bool:
+        """Say whether the two are densities of the same quantity."""
+        if self.response_name == "deaths":
+            return other.response_name == "deaths"
+        return type(self) is type(other)
+
     def rescale(self, mx: Floats, wanted: Floats, actual: Floats) -> Floats:
         """Scale rates by the factor that turns `actual` into `wanted`."""
         return mx * (wanted / actual)
@@ -138,6 +148,9 @@ class Binomial(Likelihood):
 
     def rescale(self, mx: Floats, wanted: Floats, actual: Floats) -> Floats:
         return self.crude_rate(-np.expm1(-mx) * np.expm1(-wanted), np.expm1(-actual))
+
+    def most(self, size: Floats) -> Floats:
+        return size
 
     def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
         return xp.log1mexp(-xp.exp(eta)), -xp.exp(eta)
@@ -245,7 +258,7 @@ class Observations:
         return cls(likelihood, used, *(array[used.values] for array in arrays))
 
     def on_grid(self, values: Floats, fill: float = 0.0) -> Floats:
-        grid = np.full(self.used.shape, fill)
+        grid = np.full(self.used.shape, fill, dtype=float)
         grid[self.used.values] = values
         return grid
 

@@ -3,7 +3,7 @@
 import dataclasses
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -17,12 +17,16 @@ from .._compat import Fit, groups_of, make_fit
 from .._data.dataset import as_dataset
 from .._errors import DataError, check_choice, check_count, listing
 from .._kernels.jit import Floats
-from .._steps.drivers import Settings, one_blas_thread
-from .._version import __version__
+from .._steps.drivers import Draws, Settings, one_blas_thread
+from .._version import FORMAT_VERSION, __version__
+from .._checkpoint import Checkpoint
+from .._files import PathLike
+from .cellwise import Centre, cell_log_likelihoods
+from .resampling import Replicator
 from .likelihoods import Likelihood, Observations
 from .priors import Prior, as_prior
 from .problem import Estimate, Problem, Refit, sample
-from .spec import FrozenMap, Spec, from_json, to_json
+from .spec import FrozenMap, Spec, from_json, frozen, to_json
 
 Seed = int | np.random.Generator | None
 
@@ -35,6 +39,9 @@ class Model(Spec, ABC):
     priors: Mapping[str, Any] = field(default_factory=FrozenMap)
 
     _methods: ClassVar[tuple[str, ...]] = ("mcmc", "nuts", "laplace", "mle")
+    _bootstraps: ClassVar[tuple[str, ...]] = ("semiparametric", "residual")
+    _joint: ClassVar[bool] = False  # Whether it fits several populations together.
+    _takes_start: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         given = dict(self.priors or {})
@@ -74,6 +81,9 @@ class Model(Spec, ABC):
         random_seed: Seed = None,
         progressbar: bool = True,
         priors: Mapping[str, Any] | None = None,
+        *,
+        start: Mapping[str, Any] | None = None,
+        checkpoint: PathLike | None = None,
     ) -> Fit:
         """Fit the model.
 
@@ -97,6 +107,11 @@ class Model(Spec, ABC):
             With False the fit prints nothing.
         priors : mapping, optional
             Priors by parameter name, which replace the model's.
+        start : mapping, optional
+            For laws and affine models with "mle": parameter values to start from,
+            in place of the model's own search.
+        checkpoint : path, optional
+            With "mle", a folder that keeps each finished start. The same call resumes from it.
 
         Returns
         -------
@@ -121,9 +136,15 @@ class Model(Spec, ABC):
         for name, count in counts.items():
             check_count(name, count)
         check_count("tune", tune or 0, 0)
-        settings = Settings(draws, tune, chains, cores, whole_seed(random_seed), bool(progressbar))
+        if method != "mle" and (start is not None or checkpoint is not None):
+            raise ValueError("start and checkpoint apply only to method='mle'.")
+        if start is not None and not self._takes_start:
+            raise ValueError(f"{type(self).__name__} finds its own start. Leave out start.")
+        seed, start = whole_seed(random_seed), None if start is None else frozen(start)
         with one_blas_thread():
             model, prepared = self._bind(data, priors)
+            store = Checkpoint(checkpoint, to_json(model), prepared, start)
+            settings = Settings(draws, tune, chains, cores, seed, bool(progressbar), start, store)
             return assemble(model, prepared, model._estimate(prepared, method, settings), method, settings.seed)
 
     def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Self, xr.Dataset]:
@@ -139,7 +160,7 @@ class Model(Spec, ABC):
         return self
 
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
-        return self._mle(data) if method == "mle" else sample(self._problem(data), method, settings)
+        return self._mle(data, settings) if method == "mle" else sample(self._problem(data), method, settings)
 
     @property
     @abstractmethod
@@ -159,8 +180,43 @@ class Model(Spec, ABC):
     @abstractmethod
     def _parameter_count(self, fitted: "Fitted") -> float: ...
 
-    def _mle(self, data: xr.Dataset) -> Estimate:
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _observed_scale(self, fitted: "Fitted") -> Floats:
+        """Return (draw, grid) of what the likelihood observes; for most models, the rates."""
+        mx = self._rates(fitted, None).values
+        return mx.reshape(fitted.count, *mx.shape[2:])
+
+    def _dispersion(self, fitted: "Fitted", used: np.ndarray) -> Floats:
+        """Return the likelihood's dispersion, as (draw, 1) or (draw, used cell)."""
+        name = self._likelihood.dispersion_name
+        if name is None:
+            return np.ones((fitted.count, 1))
+        values = fitted.posterior[name]
+        if values.ndim == 2:
+            return values.values.reshape(-1, 1)
+        spread = values.variable.set_dims({**dict(list(values.sizes.items())[:2]), **fitted.data["weight"].sizes})
+        return spread.values[:, :, used].reshape(fitted.count, -1)
+
+    def _log_likelihoods(self, fitted: "Fitted", centre: Centre) -> tuple[float, float]:
+        """Return the log-likelihood at the centre of the draws, and its mean over them."""
+        return centre.log_likelihood, sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count
+
+    def _standardised_residuals(self, fitted: "Fitted") -> Floats | None:
+        """Return the family's own definition, if it has one."""
+        return None
+
+    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         raise NotImplementedError
+
+    def _replicator(
+        self, fitted: "Fitted", kind: str, deaths: str
+    ) -> Callable[[np.random.Generator], Draws | None]:
+        """Return a function that gives one bootstrap replicate of an "mle" fit, or None."""
+        centre = Centre.of(fitted)
+        return Replicator(centre.cells, centre.mean, centre.dispersion, kind, deaths, self._refitter(fitted))
 
     def _refitter(self, fitted: "Fitted") -> Refit:
         """Return a function that repeats this "mle" fit on other responses."""
@@ -217,6 +273,10 @@ class Fitted:
         return str(self.posterior.attrs["method"])
 
     @property
+    def is_posterior(self) -> bool:
+        return self.method not in ("mle", "bootstrap")
+
+    @property
     def count(self) -> int:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
 
@@ -228,17 +288,6 @@ class Fitted:
         """Return a parameter with chains and draws joined in the first axis."""
         values = self.posterior[name].values
         return values.reshape(self.count, *values.shape[2:])
-
-    def dispersion(self) -> Floats:
-        """Return the likelihood's dispersion, as (draw, 1) or (draw, used cell)."""
-        name = self.model._likelihood.dispersion_name
-        if name is None:
-            return np.ones((self.count, 1))
-        values, used = self.posterior[name], self.observations.used
-        if values.ndim == 2:
-            return values.values.reshape(-1, 1)
-        spread = values.variable.set_dims({**dict(list(values.sizes.items())[:2]), **used.sizes})
-        return spread.values[:, :, used.values].reshape(self.count, -1)
 
     def take(self, positions: Any) -> "Fitted":
         """Return these draws, counted across the chains, as one chain."""
@@ -280,7 +329,7 @@ def whole_seed(random_seed: Seed) -> int:
 def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, seed: int) -> Fit:
     """Pack an estimate into the fit that users get."""
     attrs = {"model": to_json(model), "method": method, "random_seed": seed, **estimate.attrs}
-    attrs |= {"mortality_pp_version": __version__, "pymc_version": pm.__version__}
+    attrs |= {"format_version": FORMAT_VERSION, "mortality_pp_version": __version__, "pymc_version": pm.__version__}
     observations = Observations.of(data, model._likelihood)
     groups = {"posterior": estimate.posterior.assign_attrs(attrs)}
     if estimate.stats is not None:

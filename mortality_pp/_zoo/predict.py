@@ -1,6 +1,6 @@
 """Draws of fitted and future rates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,6 @@ from .._data.limits import check_result_size
 from .model import Fitted, Future, Seed
 
 _DEFAULT_PATHS = 1000
-_CHUNK = 4_000_000
-
-
-def cell_rates(fitted: Fitted) -> Iterator[tuple[Floats, Floats]]:
-    """Yield (rates of the used cells, dispersion) for a few draws at a time."""
-    used, dispersion = fitted.observations.used.values, fitted.dispersion()
-    size = max(_CHUNK // used.size, 1)
-    for first in range(0, fitted.count, size):
-        part = fitted.take(np.arange(first, min(first + size, fitted.count)))
-        yield fitted.model._rates(part, None).values[0][:, used], dispersion[first : first + size]
 
 
 def _with_noise(

@@ -32,6 +32,12 @@ class Layout:
     coords: dict[str, Any]
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, posterior: xr.Dataset) -> "Layout":
+        dims = {str(name): tuple(map(str, values.dims[2:])) for name, values in posterior.items()}
+        coords = {str(dim): posterior[dim].values for dim in posterior.dims}
+        return cls(dims, coords, {name: posterior[name].attrs for name in dims})
+
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in self.dims[name])
 

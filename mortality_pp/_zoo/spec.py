@@ -97,3 +97,8 @@ def from_plain(entries: dict[str, Any]) -> Any:
 
 def from_json(text: str) -> Any:
     return json.loads(text, object_hook=from_plain)
+
+
+def public_classes() -> dict[str, type[Spec]]:
+    names = importlib.import_module("mortality_pp").__all__
+    return {name: kind for name in names if name[0].isupper() and (kind := _public(name))}

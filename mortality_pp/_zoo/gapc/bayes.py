@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import linalg
 
 from ..._errors import DataError
+from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats
 from ..._kernels.linear import to_coordinates
 from ..._kernels.posterior import Target, information
@@ -151,7 +152,7 @@ class SurfaceProblem(Problem):
         # Vectors under constraints or a process move in whitened coordinates around the mode.
         free = np.append(design.free, np.arange(design.size, self._size))
         precision = np.zeros((self._size, self._size))
-        precision[np.ix_(free, free)] = information(self.target, self.values, self.hyper, free)
+        precision[np.ix_(free, free)] = information(self.target, self.values, self.hyper, Groups.single(free)).parts[0]
         self.whitened = {b.name for b, basis in self.bases.items() if b.dim != "age" or basis.shape[1] < b.size}
         centre = self.values.copy()
         centre[free] = 0.0
@@ -197,12 +198,8 @@ class SurfaceProblem(Problem):
 
     def parameters(self, draws: Draws) -> Draws:
         columns = [part.reshape(part.shape[0] * part.shape[1], -1) for part in draws.values()]
-        positions, used = np.concatenate(columns, axis=1), 0
-        values = np.tile(self.space.centre, (len(positions), 1))
-        for first, basis in self.space.pieces:
-            values[:, first : first + len(basis)] += positions[:, used : used + basis.shape[1]] @ basis.T
-            used += basis.shape[1]
-        return self._named(values, positions[:, used:])
+        positions = np.concatenate(columns, axis=1)
+        return self._named(self.space.values(positions), positions[:, positions.shape[1] - self.hyper.size :])
 
     def _named(self, values: Floats, hyper: Floats) -> Draws:
         result = {name: values[:, at[0] : at[-1] + 1] if at.size == at[-1] + 1 - at[0] else values[:, at] for name, at in self.positions.items()}

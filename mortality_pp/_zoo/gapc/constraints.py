@@ -151,7 +151,7 @@ def _generic_information(design: Design, pilot: Pilot, used: np.ndarray, free: I
         shape = pilot.values[loading.span]
         values[loading.span] = 0.5 * values[loading.span] + shape / np.sqrt(np.mean(shape**2))
     weight = used.ravel().astype(float)
-    return surface.information(design.surface, values, weight, np.zeros(weight.size), free)
+    return surface.information(design.surface, values, weight, np.zeros(weight.size), free, 0)
 
 
 def _null_space(information: Floats) -> tuple[Floats, Floats]:
@@ -236,7 +236,7 @@ def feasible(design: Design, identification: Identification, values: Floats, wei
                 break
     rows = identification.matrix(design.size)
     wanted = np.array([rule.value for rule in identification.rules])
-    matrix = surface.information(design.surface, values, weight, np.zeros(weight.size), free)
+    matrix = surface.information(design.surface, values, weight, np.zeros(weight.size), free, 0)
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e6 * diagonal.max()))
     scaled = rows[:, free] * scale

@@ -85,13 +85,14 @@ class Design:
             born = ((years - ages[:, None] - first) // step).astype(np.int64)
             cohort_loading = data["cohort_age_function"].values
         offset = data["offset"].values if "offset" in data else np.zeros(self.shape)
-        self.surface = Surface(len(products), np.array(offset, order="C"), born)
 
         age_rows = [product[2] for product in products] + [cohort_loading]
         year_rows = [product[3] for product in products] + [np.full(self.labels["cohort"].size, np.nan)]
         fixed = np.concatenate(age_rows + year_rows)
         self.template, self.size = np.nan_to_num(fixed), fixed.size
         starts = np.cumsum([0] + [row.size for row in age_rows + year_rows]).tolist()
+        places = np.array(starts[:-1]).reshape(2, -1).T
+        self.surface = Surface(places[None, :-1].copy(), np.array(offset, order="C"), born, *places[-1].tolist())
         names = [(name, term, "kappa", "year") for name, term, _, _ in products]
         loadings, indexes = [], []
         for k, (name, term, index, dim) in enumerate([*names, ("beta_cohort", None, "gamma", "cohort")]):

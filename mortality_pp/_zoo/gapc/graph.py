@@ -48,10 +48,9 @@ def build(problem: "SurfaceProblem") -> pm.Model:
         def factor(first: int, size: int) -> Any:
             return estimated.get(first, design.template[first : first + size])
 
-        terms = design.surface.terms
         eta = pt.as_tensor(design.surface.offset)
-        for k in range(terms):
-            eta += factor(k * ages, ages)[:, None] * factor((terms + 1) * ages + k * years, years)
+        for left, right in design.surface.products[0]:
+            eta += factor(left, ages)[:, None] * factor(right, years)
         for gamma in design.named("gamma"):
             eta += factor(gamma.partner, ages)[:, None] * flat["gamma"][design.surface.cohort.ravel()].reshape((ages, years))
         used = design.observations.used.values.ravel()

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from functools import partial
+from ..._checkpoint import Arrays, Checkpoint
 from ..._errors import ConvergenceWarning, listing, warn
 from ..._kernels import likelihood, surface
+from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats
 from ..._kernels.newton import Optimum, maximise
 from ..._kernels.posterior import flat_target
@@ -35,13 +38,14 @@ class Maximiser:
         self.pilot = pilot.estimate(design)
         self.identification = constraints.identify(design, self.pilot, model._constraints())
         self._rows = self.identification.matrix(design.size)
+        self._free = Groups.single(self.identification.supported)
         self._weight = (self.pilot.age_weight[:, None] * design.observations.used.values).ravel()
 
     def climb(self, cells: likelihood.Cells, start: Floats, hyper: Floats) -> tuple[Optimum, Floats]:
         """Maximise over the values and the log dispersion in turn."""
         target = flat_target(cells, self.design.surface, self.design.size)
         for _ in range(100):
-            best = maximise(target, start, hyper, self.identification.supported, self._rows)
+            best = maximise(target, start, hyper, self._free, self._rows)
             if not hyper.size:
                 return best, hyper
             eta = surface.predictor(self.design.surface, best.values)
@@ -71,7 +75,7 @@ class Maximiser:
         fall = np.polyfit(design.labels["year"], profile, 1)[0]
         size = design.loading_of(gamma, start).mean() or 1.0
         loadings = np.concatenate([np.arange(b.first, b.first + b.size) for b, _ in design.bilinear()])
-        linear = np.setdiff1d(identification.supported, loadings)
+        linear = Groups.single(np.setdiff1d(identification.supported, loadings))
         # Least squares on the pilot surface moves along the ridge without overflow.
         guide = likelihood.Cells(likelihood.GAUSSIAN, (eta + design.surface.offset).ravel(), design.cells.size, self._weight)
         guide_target, starts = flat_target(guide, design.surface, design.size), []
@@ -81,13 +85,20 @@ class Maximiser:
             moved[gamma.span] += share * fall / size * centred
             moved = maximise(guide_target, moved, np.zeros(1), linear, rows, iterations=3).values
             moved = maximise(target, moved, hyper, linear, rows, iterations=5).values
-            starts.append(maximise(target, moved, hyper, identification.supported, rows, iterations=15, tolerance=0.1).values)
+            starts.append(maximise(target, moved, hyper, self._free, rows, iterations=15, tolerance=0.1).values)
         return starts
 
-    def search(self) -> tuple[Optimum, Floats]:
+    def search(self, checkpoint: Checkpoint) -> tuple[Optimum, Floats]:
         name = self.design.observations.likelihood.dispersion_name
         hyper = np.array([] if name is None else [np.log(1000) if name == "dispersion" else -2.0])
-        found = [self.climb(self.design.cells, start, hyper) for start in self._starts(hyper)]
+
+        def from_start(start: Floats) -> Arrays:
+            best, found = self.climb(self.design.cells, start, hyper)
+            return {**best._asdict(), "hyper": found}
+
+        starts = checkpoint.remember("starts", lambda: {"values": np.array(self._starts(hyper))})["values"]
+        kept = [checkpoint.remember(f"start_{i}", partial(from_start, start)) for i, start in enumerate(starts)]
+        found = [(Optimum(one["values"], float(one["log_density"]), bool(one["converged"])), one["hyper"]) for one in kept]
         return max(found, key=lambda pair: np.nan_to_num(pair[0].log_density, nan=-np.inf) + 1e-4 * pair[0].converged)
 
     def vanishing(self, cells: likelihood.Cells, values: Floats) -> np.ndarray:
@@ -158,10 +169,10 @@ def _problems(maximiser: Maximiser, best: Optimum, hyper: Floats, fits: list[Ser
     return problems
 
 
-def estimate(model: "GAPC", data: xr.Dataset) -> Estimate:
+def estimate(model: "GAPC", data: xr.Dataset, checkpoint: Checkpoint) -> Estimate:
     maximiser = Maximiser(model, data)
     constraints.check_determined(maximiser.design, maximiser.pilot, maximiser.identification)
-    best, hyper = maximiser.search()
+    best, hyper = maximiser.search(checkpoint)
     parameters, fits = maximiser.parameters(best.values, hyper)
     if problems := _problems(maximiser, best, hyper, fits):
         warn(" ".join([*problems, "method='mcmc' needs no maximum."]), ConvergenceWarning)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..._errors import check_choice, check_count
 from ..._data.ages import central_ages
+from ..._steps.drivers import Settings
 from .. import likelihoods
 from ..indexes import order_from
 from ..model import Fitted, Future, Model, at_fitted_ages
@@ -123,8 +124,8 @@ class GAPC(Model):
     def _problem(self, data: xr.Dataset) -> Problem:
         return SurfaceProblem(self, data)
 
-    def _mle(self, data: xr.Dataset) -> Estimate:
-        return mle.estimate(self, data)
+    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
+        return mle.estimate(self, data, settings.checkpoint)
 
     def _refitter(self, fitted: Fitted) -> Refit:
         orders = [order_from(fitted.posterior[d.naming("sigma")].attrs) for d in dynamics_of(self)]

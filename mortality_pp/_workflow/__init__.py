@@ -1,0 +1,1 @@
+"""Keeping, judging, resampling and combining fits of any family."""

@@ -1,0 +1,110 @@
+"""Parameter uncertainty of classical fits, by refitting."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checkpoint import Arrays, Checkpoint, check_seeded
+from .._compat import Fit
+from .._errors import ConvergenceWarning, DataError, check_choice, check_count, warn
+from .._files import PathLike
+from .._zoo.model import Fitted, Seed, assemble, whole_seed
+from .._zoo.problem import Estimate, Layout
+from .parallel import run_tasks
+
+_BATCH = 20
+
+
+def _batch(replicate: Callable[[np.random.Generator], Arrays | None], seed: int, numbers: range) -> Arrays:
+    found = [replicate(np.random.default_rng([seed, number])) for number in numbers]
+    kept = [parameters for parameters in found if parameters is not None]
+    return {name: np.array([np.ravel(one[name]) for one in kept]) for name in (kept or [{}])[0]}
+
+
+def bootstrap(
+    fit: Fit,
+    n: int,
+    kind: str | None = None,
+    *,
+    deaths: str = "observed",
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    checkpoint: PathLike | None = None,
+) -> Fit:
+    """Refit a model by "mle" to resampled data (Brouhns et al. 2005; Koissi et al. 2006).
+
+    Parameters
+    ----------
+    fit
+        A fit. If it is a posterior, its model is first fitted by "mle".
+    n : int
+        The number of replicates.
+    kind : {"semiparametric", "residual", "innovations", "imputation"}, optional
+        Draw deaths from the likelihood (the default), or resample the deviance residuals.
+        The last two are the kinds of the affine models, whose default is "innovations".
+    deaths : {"observed", "fitted"}
+        The mean of the semiparametric draws.
+    cores : int, optional
+        Processes to use. By default long work uses all, or joblib's active backend.
+        It does not change the result.
+    random_seed : int, optional
+    progressbar : bool
+    checkpoint : path, optional
+        A folder for finished replicates. The same call resumes from it.
+
+    Returns
+    -------
+    fit
+        One chain whose draws are the replicates, time-series parameters included.
+        ``posterior.attrs["failed_replicates"]`` counts those left out.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some replicates failed.
+
+    Examples
+    --------
+    >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
+    >>> mpp.bootstrap(fit, 10, random_seed=1, progressbar=False).posterior.sizes["draw"]
+    10
+    """
+    check_count("n", n)
+    check_choice("deaths", deaths, ("observed", "fitted"))
+    check_seeded(checkpoint, random_seed)
+    fitted, seed = Fitted.of(fit), whole_seed(random_seed)
+    model = fitted.model
+    if not model._bootstraps:
+        raise DataError(f"{type(model).__name__} has no bootstrap. Its posterior carries the uncertainty.")
+    kind = kind or model._bootstraps[0]
+    check_choice(f"For {type(model).__name__}, kind", kind, model._bootstraps)
+    if fitted.method != "mle":
+        fitted = Fitted.of(model.fit(fitted.data, method="mle", progressbar=False))
+    estimate = fitted.posterior
+    store = Checkpoint(checkpoint, "bootstrap", estimate.attrs["model"], fitted.data, n, kind, deaths, seed)
+    replicate = model._replicator(fitted, kind, deaths)
+    batches = {first: store.get(f"replicates_{first}") for first in range(0, n, _BATCH)}
+    tasks = {
+        first: (replicate, seed, range(first, min(first + _BATCH, n)))
+        for first, done in batches.items()
+        if done is None
+    }
+    for first, batch in run_tasks(_batch, tasks, cores, "Bootstrap" if progressbar else None):
+        store.put(f"replicates_{first}", batch)
+        batches[first] = batch
+    kept = [batch for batch in batches.values() if batch]
+    advice = "Leave out or group the ages with few deaths, simplify the model, or use method='mcmc'."
+    if not kept:
+        raise DataError(f"None of the {n} replicates has a finite maximum. {advice}")
+    draws = {name: np.concatenate([batch[name] for batch in kept]) for name in kept[0]}
+    posterior = Layout.of(estimate).label(draws, 1)
+    if failed := n - posterior.sizes["draw"]:
+        warn(
+            f"{failed} of {n} replicates failed to converge and are left out, so intervals "
+            f"may be too narrow. {advice}",
+            ConvergenceWarning,
+        )
+    attrs = {k: v for k, v in estimate.attrs.items() if k in ("constraints", "converged")}
+    attrs |= {"bootstrap": kind, "replicates": n, "failed_replicates": failed}
+    return assemble(model, fitted.data, Estimate(posterior, attrs=attrs), "bootstrap", seed)

@@ -1,0 +1,112 @@
+"""The standard results of a fit, as the command line and the report give them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._actuarial.closing import close
+from .._actuarial.summary import summarize
+from .._actuarial.table import life_expectancy, life_table
+from .._compat import Fit
+from .._zoo.model import Fitted
+from .._zoo.predict import forecast
+
+_CLOSING_AGE, _YOUNGEST_CLOSING_AGE, _OPEN_AGE = 100, 70, 120
+_CHUNK = 1_500_000
+
+
+def verdict(fit: Fit) -> str:
+    """Say in one line whether the fit can be trusted."""
+    attrs = Fitted.of(fit).posterior.attrs
+    state = "Converged" if attrs.get("converged", 1) else "NOT converged"
+    if "max_rhat" in attrs:
+        return f"{state}: largest R-hat {attrs['max_rhat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}."
+    if attrs["method"] == "bootstrap":
+        return f"Bootstrap: {attrs['failed_replicates']} of {attrs['replicates']} replicates failed."
+    if attrs["method"] == "mle":
+        return f"{state}: a point estimate, so intervals leave out the error of the parameters."
+    return "A Gaussian approximation, whose accuracy is not checked."
+
+
+def _end(mx: xr.DataArray) -> float:
+    """Return the exact age at which the closed groups end."""
+    ends = mx["age"].values + mx["age_width"].values
+    return float(ends[np.isfinite(ends)].max())
+
+
+def can_close(mx: xr.DataArray) -> bool:
+    ages = mx["age"].values
+    start = min(_end(mx), _CLOSING_AGE)
+    return start >= _YOUNGEST_CLOSING_AGE and ((ages >= start - 20) & (ages < start)).sum() >= 2
+
+
+def closed(mx: xr.DataArray, method: str = "kannisto", max_age: int = _OPEN_AGE) -> xr.DataArray:
+    """Close from age 100, above which data are thin, or from where the rates end."""
+    edges = np.append(mx["age"].values, _end(mx))
+    return close(mx, method, max_age=max_age, start_age=edges[edges <= min(_CLOSING_AGE, max_age)].max())
+
+
+def limit_of(mx: xr.DataArray) -> float | None:
+    """Return the `max_age` that these rates need, or None if they end in an open group."""
+    return None if np.isinf(mx["age_width"].values[-1]) else _end(mx)
+
+
+def headline_ages(mx: xr.DataArray) -> list[float]:
+    first = mx["age"].values[0]
+    return [first, 65] if first < 65 < _end(mx) else [first]
+
+
+def table_of(mx: xr.DataArray) -> pd.DataFrame:
+    """Return a life table of medians, with 95% limits for qx and ex."""
+    table = life_table(mx, max_age=limit_of(mx))
+    parts = {name: summarize(table[name]) for name in ("mx", "qx", "lx", "ex")}
+    columns = {}
+    for name, part in parts.items():
+        columns[name] = part["median"]
+        if name in ("qx", "ex"):
+            columns |= {f"{name}_{side}": part[side] for side in ("lower", "upper")}
+    return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Fitted and future rates. `last` is the last fitted year or cohort."""
+
+    mx: xr.DataArray
+    time: str
+    last: int
+
+    @classmethod
+    def of(cls, fit: Fit, horizon: int, paths: int, seed: int) -> "Outlook":
+        mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed)
+        time = "cohort" if "cohort" in mx.dims else "year"
+        return cls(mx, time, int(Fitted.of(fit).data[time][-1]))
+
+    def _closed_parts(self, first: int | None = None) -> Iterator[xr.DataArray]:
+        mx = self.mx.sel({self.time: slice(first, None)})
+        size = max(_CHUNK * mx.sizes[self.time] // mx.size, 1)
+        for start in range(0, mx.sizes[self.time], size):
+            part = mx.isel({self.time: slice(start, start + size)})
+            yield closed(part) if can_close(part) else part
+
+    @property
+    def caption(self) -> str:
+        limit = None if can_close(self.mx) else limit_of(self.mx)
+        kind = "period" if self.time == "year" else "cohort"
+        return f"{kind} life expectancy" + ("" if limit is None else f" up to age {limit:g}")
+
+    @cached_property
+    def expectancy(self) -> xr.DataArray:
+        parts = [life_expectancy(mx, headline_ages(self.mx), max_age=limit_of(mx)) for mx in self._closed_parts()]
+        return xr.concat(parts, self.time, coords="minimal", compat="override")
+
+    def expectancy_table(self) -> pd.DataFrame:
+        return summarize(self.expectancy.transpose(..., self.time, "age"))
+
+    def life_tables(self) -> pd.DataFrame:
+        """Return the tables of the last fitted year and of every later one."""
+        return pd.concat(table_of(mx.transpose(..., self.time, "age")) for mx in self._closed_parts(self.last))
