@@ -76,6 +76,8 @@ def blend(
     shares = checked_weights(weights, np.linspace(0, 1, count), count)
     before = young.transpose("age", ...)
     lower, upper = before.values, old.transpose(*before.dims).values
-    rates = np.concatenate([lower[:-count], mix(lower[-count:], upper[:count], shares), upper[count:]])
+    rates = np.concatenate(
+        [lower[:-count], mix(lower[-count:], upper[:count], shares), upper[count:]]
+    )
     labels = (np.append(young[name][:-count], old[name]) for name in ("age", "age_width"))
     return with_ages(young, rates, *labels).rename("mx")

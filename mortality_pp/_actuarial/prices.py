@@ -18,7 +18,9 @@ def _spot_curve(rate: Interest) -> tuple[Array, Array]:
     spots = np.atleast_1d(np.asarray(rate, dtype=float))
     if spots.ndim != 1 or not spots.size or not (np.isfinite(spots) & (spots > -1)).all():
         raise ValueError("rate must be a yearly interest rate such as 0.03, or a list of them.")
-    years = rate.index.to_numpy(float) if isinstance(rate, pd.Series) else 1.0 + np.arange(spots.size)
+    years = (
+        rate.index.to_numpy(float) if isinstance(rate, pd.Series) else 1.0 + np.arange(spots.size)
+    )
     if years.min() < 0 or years.max() > 500 or (np.diff(years) <= 0).any():
         raise ValueError("A yield curve must be indexed by rising maturities, in years from now.")
     return years, spots
@@ -44,7 +46,9 @@ class _Years(NamedTuple):
         return self.schedule.label(np.asarray(total))
 
 
-def _cover(mx: xr.DataArray, age: float, rate: Interest, term: int | None, deferment: int) -> _Years:
+def _cover(
+    mx: xr.DataArray, age: float, rate: Interest, term: int | None, deferment: int
+) -> _Years:
     check_count("deferment", deferment, 0)
     maturities, spots = _spot_curve(rate)
     if term is None:

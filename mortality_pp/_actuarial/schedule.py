@@ -44,7 +44,9 @@ class Schedule:
     rates: Array
 
     @classmethod
-    def of(cls, mx: xr.DataArray, start: float | None = None, end: float | None = None) -> "Schedule":
+    def of(
+        cls, mx: xr.DataArray, start: float | None = None, end: float | None = None
+    ) -> "Schedule":
         """Cut the rates to the exact ages from `start` to `end`; None means all there are."""
         mx = with_widths(mx)
         ages = mx["age"].values.astype(float)
@@ -93,7 +95,9 @@ class Schedule:
         return with_ages(self.source, values[None], self.edges[:1]).isel(age=0)
 
 
-def at_ages(age: Ages, calculate: Callable[[float], xr.DataArray], mx: xr.DataArray) -> xr.DataArray:
+def at_ages(
+    age: Ages, calculate: Callable[[float], xr.DataArray], mx: xr.DataArray
+) -> xr.DataArray:
     """Run a calculation for one age, or for several along an `age` dimension."""
     if np.ndim(age) == 0:
         return calculate(float(np.asarray(age)))

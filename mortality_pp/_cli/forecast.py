@@ -60,5 +60,9 @@ def run(options: Namespace) -> None:
         joined = xr.concat(list(expectancies.values()), pd.Index(expectancies, name="population_"))
         _draw(joined, model._title, folder / "life_expectancy.png")
         print(f"{model._title}: {outlook.caption}, median (95% interval)")
-        outputs.show(_headline(pd.concat(tables["life_expectancy"], ignore_index=True), outlook.time, outlook.last))
+        outputs.show(
+            _headline(
+                pd.concat(tables["life_expectancy"], ignore_index=True), outlook.time, outlook.last
+            )
+        )
         print("\n".join(verdicts))

@@ -27,28 +27,39 @@ def _select(data: xr.Dataset, key: str, wanted: list[str]) -> xr.Dataset:
         for value in [text] if text.lower() in map(str.lower, labels) else text.split(","):
             matches = [i for i, label in enumerate(labels) if label.lower() == value.lower()]
             if not matches:
-                raise DataError(f"The data have no {dim} {value!r}; they have {listing(labels, 12)}.")
+                raise DataError(
+                    f"The data have no {dim} {value!r}; they have {listing(labels, 12)}."
+                )
             places += [labels.index(value)] if value in labels else matches
     return data.isel({dim: sorted(set(places))})
 
 
 def selected_data(options: Namespace) -> xr.Dataset:
     reading = {name: getattr(options, name) for name in ("open_age", "decimal", "encoding")}
-    data = denmark() if options.file is None else read(options.file, options.exposure_file, **reading)
+    data = (
+        denmark() if options.file is None else read(options.file, options.exposure_file, **reading)
+    )
     for key in dict.fromkeys(key.lower() for key, _ in options.select):
         data = _select(data, key, [value for name, value in options.select if name.lower() == key])
-    for dim, limits in (("age", options.ages), ("cohort" if "cohort" in data.dims else "year", options.years)):
+    for dim, limits in (
+        ("age", options.ages),
+        ("cohort" if "cohort" in data.dims else "year", options.years),
+    ):
         if limits is None:
             continue
         if dim not in data.dims:
             raise DataError(f"The data have no {dim}s to select from.")
         labels, data = data[dim].values, data.sel({dim: slice(*limits)})
         if not data.sizes[dim]:
-            raise DataError(f"None of those {dim}s is in the data, which cover {labels[0]}-{labels[-1]}.")
+            raise DataError(
+                f"None of those {dim}s is in the data, which cover {labels[0]}-{labels[-1]}."
+            )
     return data
 
 
-def populations(data: xr.Dataset, keys: list[str] | None = None) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
+def populations(
+    data: xr.Dataset, keys: list[str] | None = None
+) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
     """Yield each population that has data, with the labels that tell it from the others."""
     keys = keys_of(data) if keys is None else keys
     for places in np.ndindex(*(data.sizes[key] for key in keys)):
@@ -72,7 +83,9 @@ def _value(node: ast.expr) -> Any:
         case ast.List(elts=items) | ast.Tuple(elts=items):
             return [_value(item) for item in items]
         case ast.Dict(keys=keys, values=values):
-            return {_value(key): _value(value) for key, value in zip(keys, values, strict=True) if key}
+            return {
+                _value(key): _value(value) for key, value in zip(keys, values, strict=True) if key
+            }
         case ast.Name(id=word):
             return word
     try:
@@ -86,12 +99,18 @@ def chosen_model(text: str) -> "Model":
     from .._zoo.model import Model
     from .._zoo.spec import public_classes
 
-    models = {_bare(name): name for name, kind in public_classes().items() if issubclass(kind, Model)}
+    models = {
+        _bare(name): name for name, kind in public_classes().items() if issubclass(kind, Model)
+    }
     name, bracket, rest = text.strip().partition("(")
     if _bare(name) not in models:
-        raise ValueError(f"There is no model {name!r}. Choose from {', '.join(sorted(models.values()))}.")
+        raise ValueError(
+            f"There is no model {name!r}. Choose from {', '.join(sorted(models.values()))}."
+        )
     try:
         model = _value(ast.parse(models[_bare(name)] + (bracket + rest or "()"), mode="eval").body)
     except (SyntaxError, TypeError, RecursionError) as error:
-        raise ValueError(f"Cannot build the model {text!r}: {error}. Write it like \"M8(xc=110, clip=3)\".") from None
+        raise ValueError(
+            f'Cannot build the model {text!r}: {error}. Write it like "M8(xc=110, clip=3)".'
+        ) from None
     return model

@@ -21,17 +21,25 @@ class _Range(argparse.Action):
         text = "-".join(values)
         match = re.fullmatch(r"(\d*)(?:(-|:|\.\.|,)(\d*))?\+?", text)
         if not match or not (match[1] or match[3]):
-            parser.error(f"{option} takes a range such as 55-89, after any files, not {' '.join(values)!r}")
-        first, last = (int(end) if end else None for end in (match[1], match[3] if match[2] else match[1]))
+            parser.error(
+                f"{option} takes a range such as 55-89, after any files, not {' '.join(values)!r}"
+            )
+        first, last = (
+            int(end) if end else None for end in (match[1], match[3] if match[2] else match[1])
+        )
         if first is not None and last is not None and first > last:
             parser.error(f"{option} {text} runs backwards")
-        setattr(namespace, self.dest, (first, None if text.endswith("+") and not match[2] else last))
+        setattr(
+            namespace, self.dest, (first, None if text.endswith("+") and not match[2] else last)
+        )
 
 
 def _at_least(least: int) -> Callable[[str], int]:
     def whole_number(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
-            raise argparse.ArgumentTypeError(f"expected a whole number of at least {least}, not {text!r}")
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number of at least {least}, not {text!r}"
+            )
         return int(text)
 
     return whole_number
@@ -45,37 +53,94 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a data file; by default the Danish data")
-    command.add_argument("exposure_file", nargs="?", type=Path, metavar="EXPOSURE_FILE", help="exposures or populations that go with FILE")
+    command.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a data file; by default the Danish data"
+    )
+    command.add_argument(
+        "exposure_file",
+        nargs="?",
+        type=Path,
+        metavar="EXPOSURE_FILE",
+        help="exposures or populations that go with FILE",
+    )
     data = command.add_argument_group("data")
-    data.add_argument("--select", action="append", type=_pair, default=[], metavar="KEY=VALUE", help="such as sex=male; may be repeated. By default every population is used")
+    data.add_argument(
+        "--select",
+        action="append",
+        type=_pair,
+        default=[],
+        metavar="KEY=VALUE",
+        help="such as sex=male; may be repeated. By default every population is used",
+    )
     for name, example in (("ages", "55-89"), ("years", "1980-2019")):
-        data.add_argument(f"--{name}", nargs="+", action=_Range, metavar="RANGE", help=f"such as {example}")
-    data.add_argument("--open-age", type=_at_least(0), metavar="AGE", help="the last age, if it is an open group written without a plus sign")
-    data.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if the numbers can be read both ways")
+        data.add_argument(
+            f"--{name}", nargs="+", action=_Range, metavar="RANGE", help=f"such as {example}"
+        )
+    data.add_argument(
+        "--open-age",
+        type=_at_least(0),
+        metavar="AGE",
+        help="the last age, if it is an open group written without a plus sign",
+    )
+    data.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, if the numbers can be read both ways",
+    )
     data.add_argument("--encoding", help="such as cp1252, if it is not detected")
 
 
 def _add_fitting(command: argparse.ArgumentParser, out: str) -> None:
     fitting = command.add_argument_group("fitting")
-    fitting.add_argument("--method", choices=("mcmc", "nuts", "laplace", "mle"), default="mcmc", help="default: mcmc")
-    fitting.add_argument("--draws", type=_at_least(1), default=1000, metavar="N", help="in each of four chains; default: 1000")
+    fitting.add_argument(
+        "--method", choices=("mcmc", "nuts", "laplace", "mle"), default="mcmc", help="default: mcmc"
+    )
+    fitting.add_argument(
+        "--draws",
+        type=_at_least(1),
+        default=1000,
+        metavar="N",
+        help="in each of four chains; default: 1000",
+    )
     fitting.add_argument("--seed", type=_at_least(0), default=1, metavar="N", help="default: 1")
-    command.add_argument("--out", type=Path, default=Path(out), metavar="DIR", help=f"the folder for the results; default: {out}")
+    command.add_argument(
+        "--out",
+        type=Path,
+        default=Path(out),
+        metavar="DIR",
+        help=f"the folder for the results; default: {out}",
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="mortality-pp", description="Bayesian mortality forecasts and life tables.")
+    parser = _Parser(
+        prog="mortality-pp", description="Bayesian mortality forecasts and life tables."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".")
+        return commands.add_parser(
+            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
+        )
 
     forecast = command("forecast", "fit a model, and forecast rates and life expectancy")
     _add_data(forecast)
-    forecast.add_argument("--model", default="LeeCarter", help="a name, or a call such as \"M7(clip=3)\"; default: %(default)s")
-    forecast.add_argument("--horizon", type=_at_least(1), default=30, metavar="YEARS", help="default: 30")
-    forecast.add_argument("--paths", type=_at_least(1), default=2000, metavar="N", help="simulated futures; default: 2000")
+    forecast.add_argument(
+        "--model",
+        default="LeeCarter",
+        help='a name, or a call such as "M7(clip=3)"; default: %(default)s',
+    )
+    forecast.add_argument(
+        "--horizon", type=_at_least(1), default=30, metavar="YEARS", help="default: 30"
+    )
+    forecast.add_argument(
+        "--paths",
+        type=_at_least(1),
+        default=2000,
+        metavar="N",
+        help="simulated futures; default: 2000",
+    )
     _add_fitting(forecast, "forecast")
     return parser

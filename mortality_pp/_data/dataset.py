@@ -12,7 +12,9 @@ from .tidy import MEASURES, from_frame
 def describe_cell(flags: xr.DataArray) -> str:
     """Name the first cell that is flagged."""
     place = np.unravel_index(int(np.argmax(flags.values)), flags.shape)
-    return ", ".join(f"{dim} {flags[dim].values[i]}" for dim, i in zip(flags.dims, place, strict=True))
+    return ", ".join(
+        f"{dim} {flags[dim].values[i]}" for dim, i in zip(flags.dims, place, strict=True)
+    )
 
 
 def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:

@@ -66,7 +66,9 @@ def read(
             exposures = read_lines(Path(exposure_source), encoding)
             data = hmd.read_pair((lines, str(source)), (exposures, str(exposure_source)))
         elif hmd.header_line(lines) is not None:
-            raise DataError(f"{source} is one HMD file. Give the Deaths and Exposures files together.")
+            raise DataError(
+                f"{source} is one HMD file. Give the Deaths and Exposures files together."
+            )
         else:
             data = read_delimited(lines, str(source), decimal)
         try:

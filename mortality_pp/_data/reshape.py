@@ -12,7 +12,10 @@ from .dataset import as_dataset, observed_rates
 
 
 def group_ages(
-    data: xr.Dataset | pd.DataFrame, ages: int | Sequence[float] = 5, *, open_age: float | None = None
+    data: xr.Dataset | pd.DataFrame,
+    ages: int | Sequence[float] = 5,
+    *,
+    open_age: float | None = None,
 ) -> xr.Dataset:
     """Add up deaths and exposures in wider age groups.
 
@@ -49,9 +52,13 @@ def group_ages(
     if (absent := np.setdiff1d(starts, own)).size:
         raise DataError(f"No age group of the data starts at {listing(absent)}. Choose other ages.")
     if not starts.size or starts[0] != own[0]:
-        raise DataError(f"The first group must start at the first age, {own[0]}. Select ages first.")
+        raise DataError(
+            f"The first group must start at the first age, {own[0]}. Select ages first."
+        )
     if (gaps := ~np.isclose(own[:-1] + widths[:-1], own[1:])).any():
-        raise DataError(f"The ages have a gap after {listing(own[:-1][gaps])}, so they cannot be joined.")
+        raise DataError(
+            f"The ages have a gap after {listing(own[:-1][gaps])}, so they cannot be joined."
+        )
     first = np.searchsorted(own, starts)
     present = data["deaths"].notnull() & data["exposure"].notnull()
     result = data.isel(age=first).drop_vars("mx", errors="ignore").copy(deep=True)
@@ -62,7 +69,9 @@ def group_ages(
         weight = data["weight"].fillna(0).where(present).values
         result["weight"].values = np.fmax.reduceat(weight, first)
         if (np.fmin.reduceat(weight, first) < result["weight"].values).any():
-            raise DataError("Weights differ within a group. Group the ages first, then set weights.")
+            raise DataError(
+                "Weights differ within a group. Group the ages first, then set weights."
+            )
     new_widths = np.add.reduceat(widths, first)
     new_widths[-1] = new_widths[-1] if open_age is None else np.inf
     return result.assign_coords(age_width=("age", new_widths))
@@ -98,7 +107,9 @@ def by_cohort(data: xr.Dataset | pd.DataFrame, *, complete: bool = False) -> xr.
     low, high = (ages[0], ages[-1]) if complete else (ages[-1], ages[0])
     cohorts = np.arange(years[0] - low, years[-1] - high + 1)
     if not cohorts.size or cohorts.size > 2000:
-        raise DataError(f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. Check the selection.")
+        raise DataError(
+            f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. Check the selection."
+        )
     wanted = data["age"].reset_coords(drop=True) + xr.DataArray(cohorts, {"cohort": cohorts})
     padded = data.reindex(year=np.union1d(years, wanted))
     return padded.sel(year=wanted).drop_vars("year").transpose("age", "cohort", ...)

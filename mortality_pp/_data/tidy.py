@@ -81,7 +81,9 @@ def from_frame(frame: pd.DataFrame, source: str = "The table") -> xr.Dataset:
 
     def refuse(rows: pd.Series, problem: str) -> None:
         if rows.any():
-            raise DataError(f"{source}, {rows.index.name} {listing(rows.index[rows], 4)}: {problem}")
+            raise DataError(
+                f"{source}, {rows.index.name} {listing(rows.index[rows], 4)}: {problem}"
+            )
 
     for name in axes:
         refuse(table[name].isna(), f"the {name} is missing. Fill it in or remove the row.")

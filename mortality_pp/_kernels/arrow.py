@@ -55,7 +55,9 @@ class Factor(NamedTuple):
         *parts, rest = self._split(right)
         rest = _solve(self.corner, rest, True)
         triples = zip(self.own, self.band, parts, strict=True)
-        return np.concatenate([*(_solve(block, part - band.T @ rest, True) for block, band, part in triples), rest])
+        return np.concatenate(
+            [*(_solve(block, part - band.T @ rest, True) for block, band, part in triples), rest]
+        )
 
     def solve(self, right: Floats) -> Floats:
         return self.backward(self.forward(right))
@@ -66,7 +68,11 @@ class Factor(NamedTuple):
     def inverse(self) -> tuple[Floats, Floats]:
         """Return the inverse's diagonal blocks, which must be of one size, and its last rows."""
         blocks = np.array([lapack.dtrtri(block, lower=True)[0] for block in self.own])
-        last = np.eye(blocks.shape[0] * blocks.shape[1] + len(self.corner), len(self.corner), -blocks.shape[0] * blocks.shape[1])
+        last = np.eye(
+            blocks.shape[0] * blocks.shape[1] + len(self.corner),
+            len(self.corner),
+            -blocks.shape[0] * blocks.shape[1],
+        )
         return blocks, self.backward(last).T
 
 

@@ -41,7 +41,9 @@ class _Block(NamedTuple):
 
 
 @kernel
-def _log_marginal(target: Target, plan: Collapse, block: _Block, values: Floats, hyper: Floats) -> float:
+def _log_marginal(
+    target: Target, plan: Collapse, block: _Block, values: Floats, hyper: Floats
+) -> float:
     row, gaps = target.processes[block.number], target.gaps[block.number]
     first, series, length = row[process.START], row[process.SERIES], row[process.LENGTH]
     band, columns, last = block.band, block.columns, block.columns.shape[1] - 1
@@ -65,12 +67,22 @@ def _log_marginal(target: Target, plan: Collapse, block: _Block, values: Floats,
 
 @kernel
 def _move_hyper(
-    target: Target, plan: Collapse, tuning: Tuning, block: _Block, values: Floats, hyper: Floats, rng: np.random.Generator
+    target: Target,
+    plan: Collapse,
+    tuning: Tuning,
+    block: _Block,
+    values: Floats,
+    hyper: Floats,
+    rng: np.random.Generator,
 ) -> bool:
     """Take Metropolis steps in an order that is reversed half the time, so that they are reversible."""
     first, end = target.processes[block.number, process.HYPER : process.HYPER_END + 1]
     steps = 2 * (end - first)
-    height, backwards, current = _log_marginal(target, plan, block, values, hyper), rng.random() < 0.5, True
+    height, backwards, current = (
+        _log_marginal(target, plan, block, values, hyper),
+        rng.random() < 0.5,
+        True,
+    )
     if not math.isfinite(height):
         return False
     for count in range(steps):
@@ -79,7 +91,9 @@ def _move_hyper(
         old = hyper[k]
         hyper[k], correction = propose(tuning, k, old, 2 * step < steps, rng)
         proposed = _log_marginal(target, plan, block, values, hyper)
-        current = math.isfinite(proposed) and rng.standard_exponential() > height - proposed - correction
+        current = (
+            math.isfinite(proposed) and rng.standard_exponential() > height - proposed - correction
+        )
         height, hyper[k] = (proposed, hyper[k]) if current else (height, old)
     if not current:
         _log_marginal(target, plan, block, values, hyper)
@@ -87,7 +101,15 @@ def _move_hyper(
 
 
 @kernel
-def _excess(target: Target, plan: Collapse, score: Floats, curvature: Floats, eta: Floats, hyper: Floats, slope: Floats) -> float:
+def _excess(
+    target: Target,
+    plan: Collapse,
+    score: Floats,
+    curvature: Floats,
+    eta: Floats,
+    hyper: Floats,
+    slope: Floats,
+) -> float:
     """Return the log-likelihood minus its quadratic, and write the quadratic's `slope`."""
     result = likelihood.log_likelihood(target.cells, eta, log_dispersion(target, hyper), slope)
     for i in range(eta.size):
@@ -98,16 +120,28 @@ def _excess(target: Target, plan: Collapse, score: Floats, curvature: Floats, et
 
 
 @kernel
-def move(target: Target, plan: Collapse, tuning: Tuning, values: Floats, hyper: Floats, rng: np.random.Generator) -> Floats:
+def move(
+    target: Target,
+    plan: Collapse,
+    tuning: Tuning,
+    values: Floats,
+    hyper: Floats,
+    rng: np.random.Generator,
+) -> Floats:
     """Return new values, and update the hyperparameters in place."""
     if plan.chosen.size == 0:
         return values
     score, curvature = plan.score, plan.curvature
     if has_dispersion(target):
-        score, curvature = np.empty(score.size), likelihood.curvature(target.cells, plan.eta, hyper[-1])
+        score, curvature = (
+            np.empty(score.size),
+            likelihood.curvature(target.cells, plan.eta, hyper[-1]),
+        )
         likelihood.log_likelihood(target.cells, plan.eta, hyper[-1], score)
     slope, new_slope = np.empty(score.size), np.empty(score.size)
-    excess = _excess(target, plan, score, curvature, surface.predictor(target.surface, values), hyper, slope)
+    excess = _excess(
+        target, plan, score, curvature, surface.predictor(target.surface, values), hyper, slope
+    )
     # Processes in different populations do not interact, so a run of them shares one test.
     done = 0
     while done < plan.chosen.shape[0]:
@@ -117,14 +151,30 @@ def move(target: Target, plan: Collapse, tuning: Tuning, values: Floats, hyper: 
             number, done = plan.chosen[done, 0], done + 1
             row = target.processes[number]
             first, series, length = row[process.START], row[process.SERIES], row[process.LENGTH]
-            information = surface.index_information(target.surface, values, curvature, first, series, length)
+            information = surface.index_information(
+                target.surface, values, curvature, first, series, length
+            )
             band = np.empty((series * length, process.bandwidth(row)))
-            block = _Block(number, information, gradient, band, np.empty((series * length, plan.counts[number] + 1)))
+            block = _Block(
+                number,
+                information,
+                gradient,
+                band,
+                np.empty((series * length, plan.counts[number] + 1)),
+            )
             if _move_hyper(target, plan, tuning, block, values, proposed, rng):
                 change = banded.draw(block.band, block.columns, rng)
                 for here in range(change.size):
                     trial[first + here % series * length + here // series] += change[here]
-        new_excess = _excess(target, plan, score, curvature, surface.predictor(target.surface, trial), hyper, new_slope)
+        new_excess = _excess(
+            target,
+            plan,
+            score,
+            curvature,
+            surface.predictor(target.surface, trial),
+            hyper,
+            new_slope,
+        )
         if rng.standard_exponential() > excess - new_excess:
             values, excess, slope, new_slope = trial, new_excess, new_slope, slope
             for k in range(hyper.size):

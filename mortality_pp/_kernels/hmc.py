@@ -91,7 +91,9 @@ def path(step_size: float, duration: float, rng: np.random.Generator) -> tuple[f
     return min(angle, turn / steps), steps
 
 
-def move_for(log_density: Callable[[Any, Floats, Floats], tuple[float, Floats]]) -> Callable[..., tuple[Floats, float]]:
+def move_for(
+    log_density: Callable[[Any, Floats, Floats], tuple[float, Floats]],
+) -> Callable[..., tuple[Floats, float]]:
     """Build the move for ``log_density(target, values, hyper)``, which also returns its gradient.
 
     Kicks of tan(angle / 2) around a drift of sin(angle) turn a standard Gaussian
@@ -101,7 +103,14 @@ def move_for(log_density: Callable[[Any, Floats, Floats], tuple[float, Floats]])
 
     @generic
     def move(
-        target: Any, root: Root, spread: Floats, values: Floats, hyper: Floats, angle: float, steps: int, rng: np.random.Generator
+        target: Any,
+        root: Root,
+        spread: Floats,
+        values: Floats,
+        hyper: Floats,
+        angle: float,
+        steps: int,
+        rng: np.random.Generator,
     ) -> tuple[Floats, float]:
         """Return the next values and the proposal's energy error. `spread` rescales the root's rows."""
         momentum = np.empty(spread.size)

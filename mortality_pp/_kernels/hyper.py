@@ -17,7 +17,9 @@ class Tuning(NamedTuple):
 
 
 @kernel
-def propose(tuning: Tuning, k: int, old: float, independent: bool, rng: np.random.Generator) -> tuple[float, float]:
+def propose(
+    tuning: Tuning, k: int, old: float, independent: bool, rng: np.random.Generator
+) -> tuple[float, float]:
     """Return a proposal, from a logistic fit to the marginal or nearby, and its log Hastings ratio."""
     if not independent:
         return old + 1.8 * tuning.spreads[k] * rng.standard_normal(), 0.0
@@ -35,13 +37,18 @@ def scan_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., None]
     """
 
     @generic
-    def scan(given: Any, tuning: Tuning, hyper: Floats, first: int, end: int, rng: np.random.Generator) -> None:
+    def scan(
+        given: Any, tuning: Tuning, hyper: Floats, first: int, end: int, rng: np.random.Generator
+    ) -> None:
         height = log_density(given, hyper)
         for k in range(first, end if math.isfinite(height) else first):
             old = hyper[k]
             hyper[k], correction = propose(tuning, k, old, True, rng)
             proposed = log_density(given, hyper)
-            if math.isfinite(proposed) and rng.standard_exponential() > height - proposed - correction:
+            if (
+                math.isfinite(proposed)
+                and rng.standard_exponential() > height - proposed - correction
+            ):
                 old, height = hyper[k], proposed
             level, width = height - rng.standard_exponential(), 6 * tuning.spreads[k]
             low = old - width * rng.random()

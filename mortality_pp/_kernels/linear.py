@@ -26,7 +26,9 @@ def make_chart(centre: Floats, pieces: list[tuple[int, Floats]]) -> Chart:
     rows, coordinate, position = [], 0, 0
     for first, basis in pieces:
         identity = np.array_equal(basis, np.eye(len(basis)))
-        rows.append((first, basis.shape[0], coordinate, basis.shape[1], -1 if identity else position))
+        rows.append(
+            (first, basis.shape[0], coordinate, basis.shape[1], -1 if identity else position)
+        )
         coordinate += basis.shape[1]
         position += basis.size
     bases = [basis for _, basis in pieces]
@@ -73,7 +75,9 @@ def dot_at(left: Floats, left_first: int, right: Floats, right_first: int, size:
 
 
 @inlined
-def add_at(target: Floats, first: int, factor: float, source: Floats, source_first: int, size: int) -> None:
+def add_at(
+    target: Floats, first: int, factor: float, source: Floats, source_first: int, size: int
+) -> None:
     for i in range(size):
         target[np.uint64(first + i)] += factor * source[np.uint64(source_first + i)]
 
@@ -88,7 +92,14 @@ def shift(values: Floats, blocks: Ints, directions: Floats, coordinates: Floats)
             continue
         for j in range(count):
             if coordinates[coordinate + j] != 0:
-                add_at(values, first, coordinates[coordinate + j], directions, position + j * size, size)
+                add_at(
+                    values,
+                    first,
+                    coordinates[coordinate + j],
+                    directions,
+                    position + j * size,
+                    size,
+                )
 
 
 @kernel

@@ -40,7 +40,9 @@ def _scoring_step(
         weight += information
         age_weight += information * ages[i]
         square_weight += information * ages[i] * ages[i]
-    slope_step = (weight * age_score - age_weight * score) / (weight * square_weight - age_weight**2)
+    slope_step = (weight * age_score - age_weight * score) / (
+        weight * square_weight - age_weight**2
+    )
     return (score - age_weight * slope_step) / weight, slope_step, score / weight
 
 

@@ -78,7 +78,9 @@ def log_posterior(target: Target, values: Floats, hyper: Floats) -> float:
 
 
 @kernel
-def _add_process_precision(target: Target, hyper: Floats, free: Ints, count: int, result: Floats) -> None:
+def _add_process_precision(
+    target: Target, hyper: Floats, free: Ints, count: int, result: Floats
+) -> None:
     """Add the precision of the processes that start among the first `count` entries of `free`."""
     unit = np.zeros(target.mean.size)
     for k in range(target.processes.shape[0]):
@@ -102,7 +104,9 @@ def process_precision(target: Target, hyper: Floats, free: Ints) -> Floats:
     return result
 
 
-def information(target: Target, values: Floats, hyper: Floats, free: Groups, *, exact: bool = False) -> Arrow:
+def information(
+    target: Target, values: Floats, hyper: Floats, free: Groups, *, exact: bool = False
+) -> Arrow:
     """Return the Gauss-Newton matrix of `log_conditional`, or minus its exact Hessian."""
     eta, dispersion = surface.predictor(target.surface, values), log_dispersion(target, hyper)
     score, parts = np.zeros(eta.size), []

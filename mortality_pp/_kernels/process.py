@@ -148,7 +148,11 @@ def fill_precision(process: Ints, gaps: Floats, hyper: Floats, band: Floats) -> 
     """Write the series' precision as a lower band, with the series running fastest."""
     series, length, d = process[SERIES], process[LENGTH], process[D]
     ma_start, width = process[HYPER_END] - process[Q], band.shape[1] // series
-    table, variance = predictors(_tanh(hyper, ma_start - process[P], process[P]), _tanh(hyper, ma_start, process[Q]), length - d)
+    table, variance = predictors(
+        _tanh(hyper, ma_start - process[P], process[P]),
+        _tanh(hyper, ma_start, process[Q]),
+        length - d,
+    )
     in_time, weights = np.zeros((length, width)), np.empty(width)
     for t in range(length - d):
         order = min(t, variance.size - 1)
@@ -177,7 +181,10 @@ def fill_precision(process: Ints, gaps: Floats, hyper: Floats, band: Floats) -> 
 def stiffness(process: Ints, reference: Floats, hyper: Floats) -> float:
     """Estimate the largest factor by which the precision exceeds that at `reference`."""
     series, first = process[SERIES], process[HYPER]
-    inverse, root = _inverse_root(_covariance_root(hyper, first, series)), _covariance_root(reference, first, series)
+    inverse, root = (
+        _inverse_root(_covariance_root(hyper, first, series)),
+        _covariance_root(reference, first, series),
+    )
     ratio = np.zeros((series, series))
     for i in range(series):
         for k in range(series):
@@ -192,5 +199,7 @@ def stiffness(process: Ints, reference: Floats, hyper: Floats) -> float:
     for k in range(process[HYPER_END] - process[P] - process[Q], process[HYPER_END]):
         now, then = math.tanh(hyper[k]), math.tanh(reference[k])
         rough, smooth = (1 + now) / (1 + then), (1 - now) / (1 - then)
-        result *= (max(rough, smooth) if k < process[HYPER_END] - process[Q] else 1 / min(rough, smooth)) ** 2
+        result *= (
+            max(rough, smooth) if k < process[HYPER_END] - process[Q] else 1 / min(rough, smooth)
+        ) ** 2
     return result

@@ -39,7 +39,11 @@ def _hyper_density(given: tuple[Target, int, Floats], hyper: Floats) -> float:
     target, number, values = given
     if number == target.processes.shape[0]:
         result = likelihood.log_likelihood(target.cells, values, hyper[-1], np.empty(values.size))
-        return result + likelihood.log_normaliser(target.cells, hyper[-1]) + log_hyperprior(target.hyperprior[-1], hyper[-1])
+        return (
+            result
+            + likelihood.log_normaliser(target.cells, hyper[-1])
+            + log_hyperprior(target.hyperprior[-1], hyper[-1])
+        )
     row = target.processes[number]
     result = process.log_density(row, target.gaps[number], values, hyper, values[:0])
     for k in range(row[process.HYPER], row[process.HYPER_END]):
@@ -51,14 +55,24 @@ _scan, _hamiltonian_move = scan_for(_hyper_density), hmc.move_for(log_conditiona
 
 
 @kernel
-def update_hyper(target: Target, tuning: Tuning, values: Floats, hyper: Floats, rng: np.random.Generator) -> None:
+def update_hyper(
+    target: Target, tuning: Tuning, values: Floats, hyper: Floats, rng: np.random.Generator
+) -> None:
     """Update each hyperparameter in place, given everything else."""
     count = target.processes.shape[0]
     for number in range(count + has_dispersion(target)):
         if number < count:
-            given, first, end = values, target.processes[number, process.HYPER], target.processes[number, process.HYPER_END]
+            given, first, end = (
+                values,
+                target.processes[number, process.HYPER],
+                target.processes[number, process.HYPER_END],
+            )
         else:
-            given, first, end = surface.predictor(target.surface, values), hyper.size - 1, hyper.size
+            given, first, end = (
+                surface.predictor(target.surface, values),
+                hyper.size - 1,
+                hyper.size,
+            )
         _scan((target, number, given), tuning, hyper, first, end, rng)
 
 
@@ -85,7 +99,9 @@ def transition(
     for _ in range(sweeps):
         angle, steps = hmc.path(step_size, duration, rng)
         spread = _follow(target, metric, hyper)
-        values, error = _hamiltonian_move(target, metric.root, spread, values, hyper, angle, steps, rng)
+        values, error = _hamiltonian_move(
+            target, metric.root, spread, values, hyper, angle, steps, rng
+        )
         acceptance += math.exp(-max(error, 0.0)) / sweeps
         all_steps += steps
         diverged += error > hmc.DIVERGENCE

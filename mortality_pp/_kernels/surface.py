@@ -105,7 +105,10 @@ def information(
                 if k < products.shape[0]:
                     left, right = products[k, 0] + x, products[k, 1] + t
                 else:
-                    left, right = surface.cohort_loading + x, surface.cohort_index + surface.cohort[x, t]
+                    left, right = (
+                        surface.cohort_loading + x,
+                        surface.cohort_index + surface.cohort[x, t],
+                    )
                 if place[left] >= 0:
                     touched[count], slopes[count] = place[left], values[right]
                     count += 1
@@ -132,13 +135,25 @@ def index_information(
     if born.size and first == surface.cohort_index:
         for x in range(ages):
             for t in range(years):
-                result[born[x, t]] += values[surface.cohort_loading + x] ** 2 * curvature[x * years + t]
+                result[born[x, t]] += (
+                    values[surface.cohort_loading + x] ** 2 * curvature[x * years + t]
+                )
         return result.reshape(series, series, length)
     for p in range(products.shape[0]):
         for k in range(products.shape[1]):
             for other in range(products.shape[1]):
-                i, j = (products[p, k, 1] - first) // length, (products[p, other, 1] - first) // length
+                i, j = (
+                    (products[p, k, 1] - first) // length,
+                    (products[p, other, 1] - first) // length,
+                )
                 for x in range(ages if 0 <= j <= i < series else 0):
                     both = values[products[p, k, 0] + x] * values[products[p, other, 0] + x]
-                    add_at(result, (i * series + j) * length, both, curvature, (p * ages + x) * years, years)
+                    add_at(
+                        result,
+                        (i * series + j) * length,
+                        both,
+                        curvature,
+                        (p * ages + x) * years,
+                        years,
+                    )
     return result.reshape(series, series, length)

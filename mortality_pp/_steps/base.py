@@ -45,4 +45,6 @@ class FlatStep(BlockedStep):
         if self._fresh and self.tune:
             position, self._fresh = self.disperse(position), False
         position, stats = self.advance(position)
-        return point | {name: position[part].reshape(shape) for name, part, shape in self._layout}, [stats]
+        return point | {
+            name: position[part].reshape(shape) for name, part, shape in self._layout
+        }, [stats]

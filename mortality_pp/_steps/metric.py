@@ -22,7 +22,9 @@ _WELL_OBSERVED = 0.75
 
 
 def _positions(pieces: list[Piece]) -> Ints:
-    return np.concatenate([np.zeros(0, int), *(first + np.arange(len(basis)) for first, basis in pieces)])
+    return np.concatenate(
+        [np.zeros(0, int), *(first + np.arange(len(basis)) for first, basis in pieces)]
+    )
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,10 @@ class Space:
     def _by_member(self) -> list[list[Piece]]:
         members = self.members or [0] * len(self.pieces)
         order = [*range(max(members) + 1), -1]
-        return [[piece for piece, m in zip(self.pieces, members, strict=True) if m == member] for member in order]
+        return [
+            [piece for piece, m in zip(self.pieces, members, strict=True) if m == member]
+            for member in order
+        ]
 
     @cached_property
     def groups(self) -> Groups:
@@ -72,17 +77,23 @@ class Space:
                 part[np.diag_indices(len(part))] *= 1 + ridge
             if found := Arrow(parts, sum(basis.shape[1] for _, basis in shared)).factor():
                 return found
-        raise ValueError("The posterior has no curvature at its mode. Check the data and the priors.")
+        raise ValueError(
+            "The posterior has no curvature at its mode. Check the data and the priors."
+        )
 
     def root(self, matrix: Arrow) -> Root:
-        blocks, band = (np.ascontiguousarray(part, dtype=np.float32) for part in self.factor(matrix).inverse())
+        blocks, band = (
+            np.ascontiguousarray(part, dtype=np.float32) for part in self.factor(matrix).inverse()
+        )
         return Root(make_chart(self.centre, self.ordered), blocks, band)
 
     def values(self, coordinates: Floats) -> Floats:
         """Turn coordinates of the pieces, one set a row, into values."""
         values, used = np.tile(self.centre, (len(coordinates), 1)), 0
         for first, basis in self.pieces:
-            values[:, first : first + len(basis)] += coordinates[:, used : used + basis.shape[1]] @ basis.T
+            values[:, first : first + len(basis)] += (
+                coordinates[:, used : used + basis.shape[1]] @ basis.T
+            )
             used += basis.shape[1]
         return values
 
@@ -91,18 +102,25 @@ def _series_starts(row: Ints) -> list[int]:
     return [row[process.START] + i * row[process.LENGTH] for i in range(row[process.SERIES])]
 
 
-def _collapse(target: Target, space: Space, points: Floats, hyper: Floats, hidden: list[bool]) -> Collapse:
+def _collapse(
+    target: Target, space: Space, points: Floats, hyper: Floats, hidden: list[bool]
+) -> Collapse:
     bases = dict(space.pieces)
     members = dict(zip(bases, space.members or [-1] * len(bases), strict=True))
     chosen, columns = [], []
     for number, row in enumerate(target.processes):
         starts = _series_starts(row)
-        rules = [np.kron(linalg.null_space(bases[first].T), np.eye(len(starts))[:, [i]]) for i, first in enumerate(starts)]
+        rules = [
+            np.kron(linalg.null_space(bases[first].T), np.eye(len(starts))[:, [i]])
+            for i, first in enumerate(starts)
+        ]
         columns.append(np.hstack(rules))
         if hidden[number]:
             # Four populations share a test: more would save little and be rejected more often.
             member = members[starts[0]]
-            alone = sum(members[first] == member for first in target.processes[:, process.START]) > 1
+            alone = (
+                sum(members[first] == member for first in target.processes[:, process.START]) > 1
+            )
             chosen.append((number, -1 - number if member < 0 or alone else member // 4))
     packed = np.zeros((len(columns), *np.max([(1, 1), *(part.shape for part in columns)], axis=0)))
     for slot, part in zip(packed, columns, strict=True):
@@ -112,7 +130,9 @@ def _collapse(target: Target, space: Space, points: Floats, hyper: Floats, hidde
     likelihood.log_likelihood(target.cells, eta, dispersion, score)
     counts = np.array([part.shape[1] for part in columns], dtype=np.int64)
     curvature = likelihood.curvature(target.cells, eta, dispersion)
-    return Collapse(np.array(chosen, dtype=np.int64).reshape(-1, 2), eta, score, curvature, packed, counts)
+    return Collapse(
+        np.array(chosen, dtype=np.int64).reshape(-1, 2), eta, score, curvature, packed, counts
+    )
 
 
 def _is_hidden(target: Target, space: Space, precision: Arrow, hyper: Floats, first: int) -> bool:
@@ -141,7 +161,11 @@ def aligned(root: Root, priors: list[tuple[Ints, Floats]]) -> tuple[Root, Floats
     firsts = root.blocks.shape[1] * np.arange(len(root.blocks))
     for rows, first in zip([*root.blocks, root.band], [*firsts, 0], strict=True):
         directions = _directions(root.chart, rows, first)
-        parts = {k: directions[:, at] @ matrix @ directions[:, at].T for k, (at, matrix) in enumerate(priors) if directions[:, at].any()}
+        parts = {
+            k: directions[:, at] @ matrix @ directions[:, at].T
+            for k, (at, matrix) in enumerate(priors)
+            if directions[:, at].any()
+        }
         shares.append(np.zeros((len(rows), len(priors))))
         if parts:
             turn = np.linalg.eigh(sum(weights[k] * part for k, part in parts.items()))[1]
@@ -160,13 +184,20 @@ def approximate(target: Target, space: Space, points: Floats, hyper: Floats) -> 
     """
     precision = information(target, points[0], hyper, space.groups)
     for count, point in enumerate(points[1:], 2):
-        for mean, part in zip(precision.parts, information(target, point, hyper, space.groups).parts, strict=True):
+        for mean, part in zip(
+            precision.parts, information(target, point, hyper, space.groups).parts, strict=True
+        ):
             mean += (part - mean) / count
     centred, priors, hidden = Space(points.mean(axis=0), space.pieces, space.members), [], []
     for row in target.processes:
         at = _positions([(first, np.empty(row[process.LENGTH])) for first in _series_starts(row)])
-        at = np.append(at, row[process.CONSTANT] + np.arange(row[process.SERIES] * (row[process.CONSTANT] >= 0)))
+        at = np.append(
+            at,
+            row[process.CONSTANT] + np.arange(row[process.SERIES] * (row[process.CONSTANT] >= 0)),
+        )
         priors.append((at, process_precision(target, hyper, at)))
-        hidden.append(any(_is_hidden(target, space, precision, hyper, first) for first in _series_starts(row)))
+        hidden.append(
+            any(_is_hidden(target, space, precision, hyper, first) for first in _series_starts(row))
+        )
     root, share = aligned(centred.root(precision), priors)
     return Metric(root, hyper.copy(), share, _collapse(target, space, points, hyper, hidden))

@@ -60,7 +60,9 @@ class SurfaceStep(FlatStep):
 
     def reset_tuning(self) -> None:
         super().reset_tuning()
-        self._warmup = Warmup(self._approximate, self._space, self._metric, self._tune_draws, self._effort)
+        self._warmup = Warmup(
+            self._approximate, self._space, self._metric, self._tune_draws, self._effort
+        )
 
     def stop_tuning(self) -> None:
         super().stop_tuning()
@@ -77,7 +79,13 @@ class SurfaceStep(FlatStep):
     def advance(self, position: Floats) -> tuple[Floats, Stats]:
         warmup = self._warmup
         position, acceptance, steps, diverged = self._transition(
-            warmup.metric, warmup.tuning, position, warmup.step_size, warmup.duration, warmup.sweeps, self.rng
+            warmup.metric,
+            warmup.tuning,
+            position,
+            warmup.step_size,
+            warmup.duration,
+            warmup.sweeps,
+            self.rng,
         )
         stats = {"acceptance_rate": acceptance, "step_size": warmup.step_size, "n_steps": steps}
         stats |= {"sweeps": warmup.sweeps, "diverging": diverged > 0}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
-from .._kernels.jit import Floats
-from .._kernels.linear import Chart, project, to_values
 from .._kernels.hmc import LARGEST_ANGLE, times
 from .._kernels.hyper import Tuning
+from .._kernels.jit import Floats
+from .._kernels.linear import Chart, project, to_values
 from .metric import Space
 
 _QUARTER_TURN = math.pi / 2
@@ -49,7 +49,14 @@ class Warmup:
     metric averaged over where it has been, longer paths and more sweeps a draw.
     """
 
-    def __init__(self, approximate: Callable[[Floats, Floats], Any], space: Space, metric: Any, tune: int, effort: int):
+    def __init__(
+        self,
+        approximate: Callable[[Floats, Floats], Any],
+        space: Space,
+        metric: Any,
+        tune: int,
+        effort: int,
+    ):
         self._approximate, self._space, self._effort = approximate, space, effort
         self.metric = metric
         self.tuning = Tuning(metric.reference, np.full(metric.reference.size, 0.25))

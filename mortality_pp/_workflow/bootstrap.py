@@ -15,7 +15,9 @@ from .parallel import run_tasks
 _BATCH = 20
 
 
-def _batch(replicate: Callable[[np.random.Generator], Arrays | None], seed: int, numbers: range) -> Arrays:
+def _batch(
+    replicate: Callable[[np.random.Generator], Arrays | None], seed: int, numbers: range
+) -> Arrays:
     found = [replicate(np.random.default_rng([seed, number])) for number in numbers]
     kept = [parameters for parameters in found if parameters is not None]
     return {name: np.array([np.ravel(one[name]) for one in kept]) for name in (kept or [{}])[0]}
@@ -76,13 +78,17 @@ def bootstrap(
     fitted, seed = Fitted.of(fit), whole_seed(random_seed)
     model = fitted.model
     if not model._bootstraps:
-        raise DataError(f"{type(model).__name__} has no bootstrap. Its posterior carries the uncertainty.")
+        raise DataError(
+            f"{type(model).__name__} has no bootstrap. Its posterior carries the uncertainty."
+        )
     kind = kind or model._bootstraps[0]
     check_choice(f"For {type(model).__name__}, kind", kind, model._bootstraps)
     if fitted.method != "mle":
         fitted = Fitted.of(model.fit(fitted.data, method="mle", progressbar=False))
     estimate = fitted.posterior
-    store = Checkpoint(checkpoint, "bootstrap", estimate.attrs["model"], fitted.data, n, kind, deaths, seed)
+    store = Checkpoint(
+        checkpoint, "bootstrap", estimate.attrs["model"], fitted.data, n, kind, deaths, seed
+    )
     replicate = model._replicator(fitted, kind, deaths)
     batches = {first: store.get(f"replicates_{first}") for first in range(0, n, _BATCH)}
     tasks = {
@@ -94,7 +100,9 @@ def bootstrap(
         store.put(f"replicates_{first}", batch)
         batches[first] = batch
     kept = [batch for batch in batches.values() if batch]
-    advice = "Leave out or group the ages with few deaths, simplify the model, or use method='mcmc'."
+    advice = (
+        "Leave out or group the ages with few deaths, simplify the model, or use method='mcmc'."
+    )
     if not kept:
         raise DataError(f"None of the {n} replicates has a finite maximum. {advice}")
     draws = {name: np.concatenate([batch[name] for batch in kept]) for name in kept[0]}

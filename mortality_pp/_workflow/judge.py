@@ -21,7 +21,9 @@ def _errors(centre: Centre) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         positive = np.where(observed > 0, observed, np.nan)
         terms = {"rmse": (observed - rates) ** 2, "rmse_log": np.log(positive / rates) ** 2}
-        return pd.DataFrame({"deviance": centre.deviances, **terms, "mape": np.abs(1 - rates / positive)})
+        return pd.DataFrame(
+            {"deviance": centre.deviances, **terms, "mape": np.abs(1 - rates / positive)}
+        )
 
 
 def _measures(errors: Any) -> dict[str, Any]:
@@ -167,7 +169,10 @@ def posterior_predictive(fit: Fit, random_seed: Seed = None) -> Fit:
     """
     fitted, rng = Fitted.of(fit), np.random.default_rng(random_seed)
     likelihood, size = fitted.model._likelihood, fitted.observations.size
-    parts = (likelihood.simulate(size, likelihood.mean(size, mx), spread, rng) for mx, spread in cell_rates(fitted))
+    parts = (
+        likelihood.simulate(size, likelihood.mean(size, mx), spread, rng)
+        for mx, spread in cell_rates(fitted)
+    )
     return _add_group(fit, fitted, "posterior_predictive", parts)
 
 
@@ -180,18 +185,27 @@ def _difference(first: Fitted, second: Fitted) -> str | None:
         return "they use different cells"
     pairs = [(ours.response, theirs.response), (ours.weight, theirs.weight)]
     if ours.likelihood.response_name == "deaths":
-        pairs.append((first.data["exposure"].values[ours.used], second.data["exposure"].values[theirs.used]))
+        pairs.append(
+            (first.data["exposure"].values[ours.used], second.data["exposure"].values[theirs.used])
+        )
     same = all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs)
     return None if same else "their cells hold different data or weights"
 
 
 def named(things: Mapping[str, Any] | Sequence[Any], title: Any) -> dict[str, Any]:
     """Return things by name; those without one are called by `title`, and numbered if need be."""
-    if isinstance(things, Mapping) and not isinstance(things, xr.DataTree) and not hasattr(things, "posterior"):
+    if (
+        isinstance(things, Mapping)
+        and not isinstance(things, xr.DataTree)
+        and not hasattr(things, "posterior")
+    ):
         return dict(things)
     items = list(things) if isinstance(things, list | tuple) else [things]
     names = [title(item) for item in items]
-    numbered = [f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    numbered = [
+        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
     return dict(zip(numbered, items, strict=True))
 
 

@@ -26,7 +26,9 @@ def verdict(fit: Fit) -> str:
     if "max_rhat" in attrs:
         return f"{state}: largest R-hat {attrs['max_rhat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}."
     if attrs["method"] == "bootstrap":
-        return f"Bootstrap: {attrs['failed_replicates']} of {attrs['replicates']} replicates failed."
+        return (
+            f"Bootstrap: {attrs['failed_replicates']} of {attrs['replicates']} replicates failed."
+        )
     if attrs["method"] == "mle":
         return f"{state}: a point estimate, so intervals leave out the error of the parameters."
     return "A Gaussian approximation, whose accuracy is not checked."
@@ -47,7 +49,9 @@ def can_close(mx: xr.DataArray) -> bool:
 def closed(mx: xr.DataArray, method: str = "kannisto", max_age: int = _OPEN_AGE) -> xr.DataArray:
     """Close from age 100, above which data are thin, or from where the rates end."""
     edges = np.append(mx["age"].values, _end(mx))
-    return close(mx, method, max_age=max_age, start_age=edges[edges <= min(_CLOSING_AGE, max_age)].max())
+    return close(
+        mx, method, max_age=max_age, start_age=edges[edges <= min(_CLOSING_AGE, max_age)].max()
+    )
 
 
 def limit_of(mx: xr.DataArray) -> float | None:
@@ -101,7 +105,10 @@ class Outlook:
 
     @cached_property
     def expectancy(self) -> xr.DataArray:
-        parts = [life_expectancy(mx, headline_ages(self.mx), max_age=limit_of(mx)) for mx in self._closed_parts()]
+        parts = [
+            life_expectancy(mx, headline_ages(self.mx), max_age=limit_of(mx))
+            for mx in self._closed_parts()
+        ]
         return xr.concat(parts, self.time, coords="minimal", compat="override")
 
     def expectancy_table(self) -> pd.DataFrame:
@@ -109,4 +116,6 @@ class Outlook:
 
     def life_tables(self) -> pd.DataFrame:
         """Return the tables of the last fitted year and of every later one."""
-        return pd.concat(table_of(mx.transpose(..., self.time, "age")) for mx in self._closed_parts(self.last))
+        return pd.concat(
+            table_of(mx.transpose(..., self.time, "age")) for mx in self._closed_parts(self.last)
+        )

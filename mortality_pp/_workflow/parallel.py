@@ -42,7 +42,11 @@ def _results(
         cores = min(joblib.cpu_count(), len(waiting)) if remaining > _WORTH_WORKERS_SECONDS else 1
     if waiting:
         ordered = not backend.supports_return_generator
-        run = joblib.Parallel(cores or configured or -1, return_as="list" if ordered else "generator_unordered", batch_size=1)
+        run = joblib.Parallel(
+            cores or configured or -1,
+            return_as="list" if ordered else "generator_unordered",
+            batch_size=1,
+        )
         yield from run(joblib.delayed(_keyed)(function, *task) for task in waiting)
 
 

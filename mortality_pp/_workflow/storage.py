@@ -33,7 +33,11 @@ def save(fit: Fit, path: PathLike) -> None:
     groups = {name: group.drop_encoding() for name, group in groups_of(fit).items()}
     # Checksums turn a damaged number into an error on loading.
     encoding = {
-        f"/{name}": {k: {"fletcher32": True} for k, v in group.items() if v.ndim and v.size and v.dtype.kind == "f"}
+        f"/{name}": {
+            k: {"fletcher32": True}
+            for k, v in group.items()
+            if v.ndim and v.size and v.dtype.kind == "f"
+        }
         for name, group in groups.items()
     }
     root = xr.Dataset(attrs={**fit.attrs, "format_version": FORMAT_VERSION})
@@ -91,14 +95,24 @@ def load(path: PathLike) -> Fit:
     try:
         with xr.open_datatree(file.resolve(), engine="h5netcdf", phony_dims="access") as tree:
             _check_header(tree)
-            groups = {k: _with_plain_text(node.to_dataset().load()) for k, node in tree.children.items()}
+            groups = {
+                k: _with_plain_text(node.to_dataset().load()) for k, node in tree.children.items()
+            }
             fit = make_fit(groups)
             fit.attrs.update({k: v for k, v in tree.attrs.items() if k != "format_version"})
         fitted = Fitted.of(fit)
         fitted.model._rates(fitted.take(np.zeros(1, dtype=int)), None)
     except DataError as error:
         raise DataError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, AttributeError, IndexError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+        IndexError,
+    ) as error:
         raise DataError(
             f"Cannot load {path}: it is truncated, damaged or not a saved fit ({error}). "
             "Copy or save it again."

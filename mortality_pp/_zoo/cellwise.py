@@ -29,7 +29,9 @@ def cell_log_likelihoods(fitted: "Fitted") -> Iterator[Floats]:
     cells = fitted.observations
     for mx, dispersion in cell_rates(fitted):
         eta = cells.likelihood.to_predictor(mx)
-        yield cells.weight * cells.likelihood.log_density(cells.response, cells.size, eta, dispersion)
+        yield cells.weight * cells.likelihood.log_density(
+            cells.response, cells.size, eta, dispersion
+        )
 
 
 @dataclass(frozen=True)
@@ -70,4 +72,7 @@ class Centre:
     @property
     def log_likelihood(self) -> float:
         cells = self.cells
-        return float(cells.weight @ cells.likelihood.log_density(cells.response, cells.size, self.eta, self.dispersion))
+        return float(
+            cells.weight
+            @ cells.likelihood.log_density(cells.response, cells.size, self.eta, self.dispersion)
+        )

@@ -37,7 +37,11 @@ def _fit_walk(series: Floats, times: Floats, window: np.ndarray, order: Order) -
     covariance = errors @ errors.T / (gaps.size - order.constant)
     sd = np.sqrt(covariance.diagonal())
     correlation = covariance / np.maximum(np.outer(sd, sd), 1e-300)
-    parameters = {"drift": drift, "sigma": sd, "correlation": correlation[np.tril_indices(len(sd), -1)]}
+    parameters = {
+        "drift": drift,
+        "sigma": sd,
+        "correlation": correlation[np.tril_indices(len(sd), -1)],
+    }
     known, trend = ~np.isnan(series[0]), drift[:, None] * times
     around_trend = [np.interp(times, times[known], row[known]) for row in series - trend]
     return SeriesFit(order, parameters, np.where(known, series, around_trend + trend))
@@ -54,7 +58,9 @@ def _fit_arima(series: Floats, window: np.ndarray, order: Order, gap: float) -> 
     def model(part: slice) -> SARIMAX:
         regressor = trend[part] if order.constant else None
         options = {"concentrate_scale": bool(order.p + order.q + order.constant)}
-        return SARIMAX(series[part] / scale, regressor, order[:3], use_exact_diffuse=True, **options)
+        return SARIMAX(
+            series[part] / scale, regressor, order[:3], use_exact_diffuse=True, **options
+        )
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About starting values; convergence is checked below.
@@ -64,7 +70,10 @@ def _fit_arima(series: Floats, window: np.ndarray, order: Order, gap: float) -> 
             neutral[0] = np.nanmean(np.diff(series[first : last + 1], order.d)) / scale
         starts = [np.nan_to_num(neutral)] + [None] * (order.p + order.q > 1)
         options = {"disp": False, "cov_type": "none", "maxiter": 500, "pgtol": 1e-8, "factr": 1e3}
-        best = max((inner.fit(start, **options) for start in starts), key=lambda r: np.nan_to_num(r.llf, nan=-np.inf))
+        best = max(
+            (inner.fit(start, **options) for start in starts),
+            key=lambda r: np.nan_to_num(r.llf, nan=-np.inf),
+        )
         expected = model(slice(None)).smooth(best.params, cov_type="none").smoother_results
     count = window.sum() - order.d
     variance = best.scale if inner.concentrate_scale else best.params[-1]

@@ -18,7 +18,9 @@ def most_likely_dispersion(cells: likelihood.Cells, eta: Floats) -> tuple[float,
         return kernel_part + likelihood.log_normaliser(cells, log_dispersion)
 
     if cells.family == likelihood.GAUSSIAN:
-        best = 0.5 * np.log(max(np.average((cells.response - eta) ** 2, weights=cells.weight), 1e-16))
+        best = 0.5 * np.log(
+            max(np.average((cells.response - eta) ** 2, weights=cells.weight), 1e-16)
+        )
         return best, height(best)
 
     def slope(log_dispersion: float) -> float:

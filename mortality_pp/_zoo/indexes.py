@@ -36,7 +36,9 @@ class Naming:
 
     def coords(self, order: Order) -> dict[str, Any]:
         pairs = [f"{j + 1}-{i + 1}" for i in range(self.series) for j in range(i)]
-        lags = {self(b) + "_lag": np.arange(1, n + 1) for b, n in (("ar", order.p), ("ma", order.q))}
+        lags = {
+            self(b) + "_lag": np.arange(1, n + 1) for b, n in (("ar", order.p), ("ma", order.q))
+        }
         return {self("pair"): pairs, **lags}
 
 
@@ -72,7 +74,11 @@ def continue_indexes(
     if series > 1:
         shocks = _correlated(shocks, parameters["correlation"])
     future = shocks * parameters["sigma"].reshape(draws, series, 1) * np.sqrt(gap)
-    mean = parameters[order.constant_name].reshape(draws, series, 1) * gap if order.constant else np.zeros(1)
+    mean = (
+        parameters[order.constant_name].reshape(draws, series, 1) * gap
+        if order.constant
+        else np.zeros(1)
+    )
     if order.p or order.q:
         none = np.empty((draws, 0))
         ar = partials_from_coefficients(parameters.get("ar", none))

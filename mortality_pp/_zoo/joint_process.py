@@ -49,7 +49,9 @@ class JointProcess:
                 "For a posterior give a fixed order, and select the years in the data."
             )
         if placing["times"].size < order.d + order.p + order.q + 2:
-            raise DataError(f"The data are too short for {process!r}. Use more years or a lower order.")
+            raise DataError(
+                f"The data are too short for {process!r}. Use more years or a lower order."
+            )
         return cls(order, naming, **placing)
 
     @property
@@ -79,7 +81,11 @@ class JointProcess:
 
     @property
     def _gaps(self) -> Floats:
-        return np.diff(self.times).astype(float) if self.order.d == 1 else np.ones(self.times.size - self.order.d)
+        return (
+            np.diff(self.times).astype(float)
+            if self.order.d == 1
+            else np.ones(self.times.size - self.order.d)
+        )
 
     @property
     def _surplus(self) -> Floats:
@@ -103,9 +109,13 @@ class JointProcess:
         unit, result = 1 / self.sizes.reshape(self._shape), {}
         if self.order.constant:
             spread = ((10.0, 0.05), (0.1, 0.01))[self.is_cohort][self.order.d]
-            result[self.naming(self.order.constant_name)] = Prior("Normal", mu=0, sigma=spread * unit)
+            result[self.naming(self.order.constant_name)] = Prior(
+                "Normal", mu=0, sigma=spread * unit
+            )
         result[self.naming("sigma")] = Prior("LogNormal", mu=np.log(0.02 * unit), sigma=1)
-        return result | {self.naming(base): _FISHER_Z[base] for base in self._slices if base != "sigma"}
+        return result | {
+            self.naming(base): _FISHER_Z[base] for base in self._slices if base != "sigma"
+        }
 
     def hyperprior(self, chosen: Mapping[str, Prior]) -> Floats:
         name = self.naming("sigma")
@@ -122,16 +132,31 @@ class JointProcess:
         gaps = np.ones((len(processes), max((p.times.size for p in processes), default=1)))
         for row, spacing, p in zip(table, gaps, processes, strict=True):
             constant = p.constant if p.constants else -1
-            row[:] = (p.first, p.naming.series, p.times.size, *p.order[:3], constant, p.hyper, p.hyper_end)
+            row[:] = (
+                p.first,
+                p.naming.series,
+                p.times.size,
+                *p.order[:3],
+                constant,
+                p.hyper,
+                p.hyper_end,
+            )
             spacing[: p._gaps.size] = p._gaps
         return table, gaps
 
     def initial_hyper(self) -> Floats:
-        return np.append(np.log(0.02 / self.sizes), np.zeros(self.hyper_end - self.hyper - self.sizes.size))
+        return np.append(
+            np.log(0.02 / self.sizes), np.zeros(self.hyper_end - self.hyper - self.sizes.size)
+        )
 
     def start(self, hyper: Floats) -> dict[str, Floats]:
-        result = {self.naming(base) + "_free": hyper[part] for base, part in list(self._slices.items())[1:]}
-        return result | {self.naming("sigma"): np.exp(hyper[self._slices["sigma"]]).reshape(self._shape)}
+        result = {
+            self.naming(base) + "_free": hyper[part]
+            for base, part in list(self._slices.items())[1:]
+        }
+        return result | {
+            self.naming("sigma"): np.exp(hyper[self._slices["sigma"]]).reshape(self._shape)
+        }
 
     def _natural(self, base: str, partials: list) -> list:
         if base == "correlation":
@@ -141,7 +166,9 @@ class JointProcess:
     def parameters(self, hyper: Floats) -> dict[str, Floats]:
         result = {self.naming("sigma"): np.exp(hyper[:, self._slices["sigma"]])}
         for base, part in list(self._slices.items())[1:]:
-            result[self.naming(base)] = np.column_stack(self._natural(base, list(np.tanh(hyper[:, part].T))))
+            result[self.naming(base)] = np.column_stack(
+                self._natural(base, list(np.tanh(hyper[:, part].T)))
+            )
         return result
 
     def _partials(self, base: str, chosen: Mapping[str, Prior]) -> list:
@@ -157,10 +184,14 @@ class JointProcess:
         pm.Deterministic(name, pt.stack(self._natural(base, partials)), dims=dims)
         return partials
 
-    def add_to_graph(self, series: list, flat: Mapping[str, Any], chosen: Mapping[str, Prior]) -> None:
+    def add_to_graph(
+        self, series: list, flat: Mapping[str, Any], chosen: Mapping[str, Prior]
+    ) -> None:
         """Add the hyperparameters, and the density of `series` as a potential."""
         name = self.naming("sigma")
-        sds = priors.variable(chosen[name], name, self.naming.dims(self.order)[name], positive=True).ravel()
+        sds = priors.variable(
+            chosen[name], name, self.naming.dims(self.order)[name], positive=True
+        ).ravel()
         differences = []
         for i, values in enumerate(series):
             for _ in range(self.order.d):
@@ -169,5 +200,7 @@ class JointProcess:
                 values = values - flat[self.naming(self.order.constant_name)][i] * self._gaps
             differences.append(values)
         partials = (self._partials(base, chosen) for base in ("correlation", "ar", "ma"))
-        density = process_graph.log_density(differences, self._gaps, [sds[i] for i in range(len(series))], *partials)
+        density = process_graph.log_density(
+            differences, self._gaps, [sds[i] for i in range(len(series))], *partials
+        )
         pm.Potential(self.naming("process"), density + (self._surplus * pt.log(sds)).sum())

@@ -264,7 +264,11 @@ class Observations:
 
     def cells(self) -> kernel.Cells:
         """Return the whole grid in the kernels' form."""
-        arrays = (self.on_grid(self.response), self.on_grid(self.size, 1), self.on_grid(self.weight))
+        arrays = (
+            self.on_grid(self.response),
+            self.on_grid(self.size, 1),
+            self.on_grid(self.weight),
+        )
         return kernel.Cells(self.likelihood.code, *(array.ravel() for array in arrays))
 
     def labelled(self, values: Floats) -> xr.Dataset:

@@ -13,19 +13,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from .._checkpoint import Checkpoint
 from .._compat import Fit, groups_of, make_fit
 from .._data.dataset import as_dataset
 from .._errors import DataError, check_choice, check_count, listing
+from .._files import PathLike
 from .._kernels.jit import Floats
 from .._steps.drivers import Draws, Settings, one_blas_thread
 from .._version import FORMAT_VERSION, __version__
-from .._checkpoint import Checkpoint
-from .._files import PathLike
 from .cellwise import Centre, cell_log_likelihoods
-from .resampling import Replicator
 from .likelihoods import Likelihood, Observations
 from .priors import Prior, as_prior
 from .problem import Estimate, Problem, Refit, sample
+from .resampling import Replicator
 from .spec import FrozenMap, Spec, from_json, frozen, to_json
 
 Seed = int | np.random.Generator | None
@@ -48,7 +48,9 @@ class Model(Spec, ABC):
         self._set(priors={name: self._as_prior(name, prior) for name, prior in given.items()})
         super().__post_init__()
 
-    def build(self, data: xr.Dataset | pd.DataFrame, priors: Mapping[str, Any] | None = None) -> pm.Model:
+    def build(
+        self, data: xr.Dataset | pd.DataFrame, priors: Mapping[str, Any] | None = None
+    ) -> pm.Model:
         """Build the PyMC model that defines the posterior.
 
         Parameters
@@ -145,7 +147,9 @@ class Model(Spec, ABC):
             model, prepared = self._bind(data, priors)
             store = Checkpoint(checkpoint, to_json(model), prepared, start)
             settings = Settings(draws, tune, chains, cores, seed, bool(progressbar), start, store)
-            return assemble(model, prepared, model._estimate(prepared, method, settings), method, settings.seed)
+            return assemble(
+                model, prepared, model._estimate(prepared, method, settings), method, settings.seed
+            )
 
     def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Self, xr.Dataset]:
         model = dataclasses.replace(self, priors={**self.priors, **priors}) if priors else self
@@ -160,7 +164,11 @@ class Model(Spec, ABC):
         return self
 
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
-        return self._mle(data, settings) if method == "mle" else sample(self._problem(data), method, settings)
+        return (
+            self._mle(data, settings)
+            if method == "mle"
+            else sample(self._problem(data), method, settings)
+        )
 
     @property
     @abstractmethod
@@ -197,12 +205,16 @@ class Model(Spec, ABC):
         values = fitted.posterior[name]
         if values.ndim == 2:
             return values.values.reshape(-1, 1)
-        spread = values.variable.set_dims({**dict(list(values.sizes.items())[:2]), **fitted.data["weight"].sizes})
+        spread = values.variable.set_dims(
+            {**dict(list(values.sizes.items())[:2]), **fitted.data["weight"].sizes}
+        )
         return spread.values[:, :, used].reshape(fitted.count, -1)
 
     def _log_likelihoods(self, fitted: "Fitted", centre: Centre) -> tuple[float, float]:
         """Return the log-likelihood at the centre of the draws, and its mean over them."""
-        return centre.log_likelihood, sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count
+        return centre.log_likelihood, sum(
+            part.sum() for part in cell_log_likelihoods(fitted)
+        ) / fitted.count
 
     def _standardised_residuals(self, fitted: "Fitted") -> Floats | None:
         """Return the family's own definition, if it has one."""
@@ -216,7 +228,9 @@ class Model(Spec, ABC):
     ) -> Callable[[np.random.Generator], Draws | None]:
         """Return a function that gives one bootstrap replicate of an "mle" fit, or None."""
         centre = Centre.of(fitted)
-        return Replicator(centre.cells, centre.mean, centre.dispersion, kind, deaths, self._refitter(fitted))
+        return Replicator(
+            centre.cells, centre.mean, centre.dispersion, kind, deaths, self._refitter(fitted)
+        )
 
     def _refitter(self, fitted: "Fitted") -> Refit:
         """Return a function that repeats this "mle" fit on other responses."""
@@ -258,7 +272,10 @@ class Fitted:
     @classmethod
     def of(cls, fit: Fit) -> "Fitted":
         groups = groups_of(fit)
-        if not {"posterior", "constant_data"} <= set(groups) or "model" not in groups["posterior"].attrs:
+        if (
+            not {"posterior", "constant_data"} <= set(groups)
+            or "model" not in groups["posterior"].attrs
+        ):
             raise DataError("This is not a fit from mortality_pp: it lacks the model or its data.")
         posterior = groups["posterior"]
         for dim in ("draw", "chain"):
@@ -329,7 +346,11 @@ def whole_seed(random_seed: Seed) -> int:
 def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, seed: int) -> Fit:
     """Pack an estimate into the fit that users get."""
     attrs = {"model": to_json(model), "method": method, "random_seed": seed, **estimate.attrs}
-    attrs |= {"format_version": FORMAT_VERSION, "mortality_pp_version": __version__, "pymc_version": pm.__version__}
+    attrs |= {
+        "format_version": FORMAT_VERSION,
+        "mortality_pp_version": __version__,
+        "pymc_version": pm.__version__,
+    }
     observations = Observations.of(data, model._likelihood)
     groups = {"posterior": estimate.posterior.assign_attrs(attrs)}
     if estimate.stats is not None:

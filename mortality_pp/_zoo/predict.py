@@ -7,16 +7,19 @@ import xarray as xr
 
 from .._compat import Fit
 from .._data.dataset import describe_cell
+from .._data.limits import check_result_size
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._kernels.jit import Floats
-from .._data.limits import check_result_size
 from .model import Fitted, Future, Seed
 
 _DEFAULT_PATHS = 1000
 
 
 def _with_noise(
-    fitted: Fitted, mx: xr.DataArray, exposure: float | xr.DataArray | None, rng: np.random.Generator
+    fitted: Fitted,
+    mx: xr.DataArray,
+    exposure: float | xr.DataArray | None,
+    rng: np.random.Generator,
 ) -> xr.DataArray:
     likelihood, grid = fitted.model._likelihood, mx.isel(chain=0, draw=0, drop=True)
     lived = xr.full_like(grid, 1.0 if likelihood.response_name != "deaths" else np.nan)
@@ -33,7 +36,9 @@ def _with_noise(
             )
     dispersion: Floats | float = 1.0
     if likelihood.dispersion_name:
-        dispersion = fitted.posterior[likelihood.dispersion_name].reindex_like(mx).broadcast_like(mx).values
+        dispersion = (
+            fitted.posterior[likelihood.dispersion_name].reindex_like(mx).broadcast_like(mx).values
+        )
     size = likelihood.expected_size(lived.values, mx.values)
     response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)
     return mx.copy(data=likelihood.predictive_rate(response, size, lived.values))
@@ -75,14 +80,21 @@ def rates(
     """
     fitted = Fitted.of(fit)
     wanted = None if ages is None else np.unique(np.asarray(ages))
-    if wanted is not None and (wanted.dtype.kind not in "iuf" or not (wanted.size and wanted.min() >= 0 and wanted.max() <= 200)):
+    if wanted is not None and (
+        wanted.dtype.kind not in "iuf"
+        or not (wanted.size and wanted.min() >= 0 and wanted.max() <= 200)
+    ):
         raise ValueError(f"ages must be numbers from 0 to 200, not {ages!r}.")
     per_age = fitted.data["weight"].size // fitted.data.sizes["age"]
-    check_result_size(fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size))
+    check_result_size(
+        fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
+    )
     mx = fitted.model._rates(fitted, wanted)
     if exposure is not None and not predictive:
         raise ValueError("exposure is used only with predictive=True.")
-    return _with_noise(fitted, mx, exposure, np.random.default_rng(random_seed)) if predictive else mx
+    return (
+        _with_noise(fitted, mx, exposure, np.random.default_rng(random_seed)) if predictive else mx
+    )
 
 
 def _paths(fit: Fit, horizon: int, central: bool, paths: int | None) -> Fitted:
@@ -100,7 +112,9 @@ def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> No
     """Scale the future in place, so that it starts from the last observed rates."""
     likelihood, last = fitted.model._likelihood, fitted.data.isel({time: [-1]})
     with np.errstate(divide="ignore", invalid="ignore"):
-        observed = last["weight"].copy(data=likelihood.crude_rate(*likelihood.response_and_size(last)))
+        observed = last["weight"].copy(
+            data=likelihood.crude_rate(*likelihood.response_and_size(last))
+        )
     usable = (observed > 0) & (observed < 25)
     if not usable.all():
         warn(
@@ -196,4 +210,6 @@ def forecast_indexes(
     2022
     """
     fitted = _paths(fit, horizon, central, paths)
-    return fitted.model._indexes(fitted, Future(horizon, 0, central, np.random.default_rng(random_seed)))
+    return fitted.model._indexes(
+        fitted, Future(horizon, 0, central, np.random.default_rng(random_seed))
+    )

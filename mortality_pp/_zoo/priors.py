@@ -128,7 +128,9 @@ def check_names(given: Collection[str], valid: Collection[str]) -> None:
 def arguments(prior: Prior, name: str, shape: tuple[int, ...]) -> dict[str, Floats]:
     """Return the prior's parameters, broadcast to the shape of the parameter `name`."""
     try:
-        return {key: np.broadcast_to(value, shape).copy() for key, value in prior.parameters.items()}
+        return {
+            key: np.broadcast_to(value, shape).copy() for key, value in prior.parameters.items()
+        }
     except ValueError:
         raise ValueError(f"The prior of {name} must fit its shape, {shape}.") from None
 
@@ -136,7 +138,9 @@ def arguments(prior: Prior, name: str, shape: tuple[int, ...]) -> dict[str, Floa
 def variable(prior: Prior, name: str, dims: tuple[str, ...] = (), positive: bool = False) -> Any:
     """Add a random variable with this prior to the current graph."""
     if positive and support(prior)[0] < 0:
-        raise ValueError(f"{name} is positive, so it needs a prior such as HalfNormal or LogNormal.")
+        raise ValueError(
+            f"{name} is positive, so it needs a prior such as HalfNormal or LogNormal."
+        )
     shape = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
     family = getattr(pm, prior.distribution)
     return family(name, **arguments(prior, name, shape), shape=shape, dims=dims or None)
@@ -159,7 +163,9 @@ def support(prior: Prior) -> tuple[float, float]:
 def inside(prior: Prior, values: Floats) -> Floats:
     """Move starting values into the prior's support."""
     low, high = support(prior)
-    low, high = (np.asarray(prior.parameters.get(k, v)) for k, v in (("lower", low), ("upper", high)))
+    low, high = (
+        np.asarray(prior.parameters.get(k, v)) for k, v in (("lower", low), ("upper", high))
+    )
     margin = np.minimum(0.05 * (high - low), 0.05 * np.abs(values) + 1e-6)
     return np.where(values <= low, low + margin, np.where(values >= high, high - margin, values))
 
@@ -171,7 +177,9 @@ def within_unit(prior: Prior, name: str, count: int) -> Any:
         raise ValueError(f"{name} lies between -1 and 1, where its prior has no mass.")
     unit = pt.tanh(pm.Flat(f"{name}_free", shape=count))
     values = low + (high - low) * (unit + 1) / 2
-    pm.Potential(f"{name}_prior", log_density(prior, name, values, (count,)) + pt.log1p(-(unit**2)).sum())
+    pm.Potential(
+        f"{name}_prior", log_density(prior, name, values, (count,)) + pt.log1p(-(unit**2)).sum()
+    )
     return values
 
 

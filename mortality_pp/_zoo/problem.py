@@ -102,8 +102,12 @@ def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
     unserved = problem.unserved()
     if method == "laplace":
         if unserved:
-            raise ValueError(f"'laplace' cannot serve the prior of {', '.join(unserved)}. Use 'nuts'.")
-        draws = problem.laplace(settings.chains * settings.draws, np.random.default_rng(settings.seed))
+            raise ValueError(
+                f"'laplace' cannot serve the prior of {', '.join(unserved)}. Use 'nuts'."
+            )
+        draws = problem.laplace(
+            settings.chains * settings.draws, np.random.default_rng(settings.seed)
+        )
         return Estimate(problem.layout.label(draws, settings.chains), attrs=problem.attrs())
     graph, estimate = problem.graph(), None
     if method == "mcmc" and unserved:

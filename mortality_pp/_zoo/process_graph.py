@@ -54,7 +54,9 @@ def log_density(
     count, root = gaps.size, correlation_root(correlations, len(differences))
     total, shocks = 0.0, []
     for series, sd, row in zip(differences, sds, root, strict=True):
-        white, log_spread = _whiten_arma(series, count, ar, ma) if ma else _whiten_ar(series, count, ar)
+        white, log_spread = (
+            _whiten_arma(series, count, ar, ma) if ma else _whiten_ar(series, count, ar)
+        )
         explained = sum(weight * shock for weight, shock in zip(row, shocks, strict=False))
         shocks.append((white / (sd * np.sqrt(gaps)) - explained) / row[-1])
         total -= 0.5 * (shocks[-1] ** 2).sum() + count * pt.log(sd * row[-1]) + log_spread

@@ -34,7 +34,9 @@ class Replicator:
         return self.response_with(rng.choice(pool, pool.size) / root)
 
     def residual(self, response: Floats) -> Floats:
-        deviance = self.observations.likelihood.deviance(response, self.observations.size, self.mean, self.dispersion)
+        deviance = self.observations.likelihood.deviance(
+            response, self.observations.size, self.mean, self.dispersion
+        )
         return np.sign(response - self.mean) * np.sqrt(np.maximum(deviance, 0))
 
     def response_with(self, residual: Floats) -> Floats:
@@ -42,7 +44,10 @@ class Replicator:
         cells = self.observations
         if cells.likelihood.response_name != "deaths":
             return self.mean + residual
-        low, high = np.zeros(self.mean.size), np.broadcast_to(cells.likelihood.most(cells.size), self.mean.shape)
+        low, high = (
+            np.zeros(self.mean.size),
+            np.broadcast_to(cells.likelihood.most(cells.size), self.mean.shape),
+        )
         high = np.minimum(high, (self.mean + 1) * (2 + residual**2) * (1 + 1 / self.dispersion))
         for _ in range(45):
             middle = (low + high) / 2

@@ -40,10 +40,15 @@ def series_of(draws: xr.DataArray, x: str) -> Iterator[tuple[str, xr.DataArray]]
     """Yield a label and (sample, x) for each combination of the other dimensions."""
     others = [dim for dim in draws.dims if dim not in ("chain", "draw", x)]
     if (count := int(np.prod([draws.sizes[dim] for dim in others]))) > _MOST_SERIES:
-        raise DataError(f"That would be {count} lines, over {listing(others)}. Select some with .sel.")
+        raise DataError(
+            f"That would be {count} lines, over {listing(others)}. Select some with .sel."
+        )
     for places in itertools.product(*(range(draws.sizes[dim]) for dim in others)):
         one = draws.isel(dict(zip(others, places, strict=True))).transpose(..., x)
-        words = [f"{dim} {one[dim].item()}" if one[dim].dtype.kind in "iuf" else one[dim].item() for dim in others]
+        words = [
+            f"{dim} {one[dim].item()}" if one[dim].dtype.kind in "iuf" else one[dim].item()
+            for dim in others
+        ]
         yield ", ".join(map(str, words)), one
 
 
@@ -51,12 +56,16 @@ def _samples(one: xr.DataArray) -> np.ndarray:
     return one.values.reshape(-1, one.shape[-1])
 
 
-def draw_bands(ax: Axes, one: xr.DataArray, probs: Sequence[float], number: int, label: str) -> None:
+def draw_bands(
+    ax: Axes, one: xr.DataArray, probs: Sequence[float], number: int, label: str
+) -> None:
     samples, style, along = _samples(one), _style.line(number), one[one.dims[-1]].values
     tails = [(1 + side * prob) / 2 for prob in probs for side in (-1, 1)]
     median, *edges = np.quantile(samples, [0.5, *tails], axis=0)
     for lower, upper in zip(edges[::2], edges[1::2], strict=True) if len(samples) > 1 else ():
-        ax.fill_between(along, lower, upper, color=style["color"], alpha=0.12 + 0.14 / len(probs), linewidth=0)
+        ax.fill_between(
+            along, lower, upper, color=style["color"], alpha=0.12 + 0.14 / len(probs), linewidth=0
+        )
     marker = "o" if along.size == 1 else None
     ax.plot(along, median, **style, linewidth=1.4, marker=marker, label=_style.text(label) or None)
 
@@ -74,10 +83,14 @@ def draw_points(ax: Axes, observed: xr.DataArray, one: xr.DataArray, number: int
     x = one.dims[-1]
     for dim in set(observed.dims) - {x}:
         if dim not in one.coords and observed.sizes[dim] > 1:
-            raise DataError(f"The data have several values of {dim}. Select the one that was fitted.")
+            raise DataError(
+                f"The data have several values of {dim}. Select the one that was fitted."
+            )
         if dim in one.coords and one[dim].item() not in observed[dim].values:
             return
-        observed = observed.sel({dim: one[dim].item()}) if dim in one.coords else observed.squeeze(dim)
+        observed = (
+            observed.sel({dim: one[dim].item()}) if dim in one.coords else observed.squeeze(dim)
+        )
     ax.plot(observed[x], observed, ".", markersize=3.5, color=_style.line(number)["color"])
 
 
@@ -133,7 +146,10 @@ def fan(
     for each in probs:
         check_probability("prob", each)
     draws, x = _prepared(draws, age, x)
-    series, observed = list(series_of(draws, x)), None if data is None else _observed(data, draws.name)
+    series, observed = (
+        list(series_of(draws, x)),
+        None if data is None else _observed(data, draws.name),
+    )
     ax = _style.one_axes(ax)
     drawn = sum(line.get_linestyle() != "None" for line in ax.lines)
     for number, (name, one) in enumerate(series, drawn):
@@ -178,7 +194,9 @@ def paths(
     for number, (name, one) in enumerate(series):
         samples = _samples(one)
         picked = samples[np.unique(np.arange(count) * len(samples) // count)]
-        lines = ax.plot(one[x], picked.T, color=_style.line(number)["color"], linewidth=0.6, alpha=0.6)
+        lines = ax.plot(
+            one[x], picked.T, color=_style.line(number)["color"], linewidth=0.6, alpha=0.6
+        )
         lines[0].set_label(_style.text(name) or None)
         if data is not None:
             draw_points(ax, _observed(data, draws.name), one, number)
@@ -190,7 +208,9 @@ def draw_grid(ax: Axes, values: xr.DataArray, label: str, **options: Any) -> Any
     other = values.dims[1]
     numeric = values[other].dtype.kind in "iuf"
     columns = values[other].values if numeric else np.arange(values.shape[1])
-    mesh = ax.pcolormesh(columns, values["age"], values, shading="nearest", rasterized=True, **options)
+    mesh = ax.pcolormesh(
+        columns, values["age"], values, shading="nearest", rasterized=True, **options
+    )
     if not numeric:
         ax.set_xticks(columns, [_style.text(name) for name in values[other].values])
     _style.finish(ax, other, "age").grid(False)
@@ -220,8 +240,16 @@ def heatmap(draws: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     if median.dims == ("age",):
         median = median.expand_dims({" ": [""]})
     if median.ndim != 2 or "age" not in median.dims:
-        raise DataError(f"A heat map needs age and one other dimension, not {median.dims}. Use .sel.")
+        raise DataError(
+            f"A heat map needs age and one other dimension, not {median.dims}. Use .sel."
+        )
     ax = _style.one_axes(ax)
     norm = "log" if draws.name in ("mx", "qx") else None
-    draw_grid(ax, median.transpose("age", ...), _style.title_of(draws.name), cmap=_style.SEQUENTIAL, norm=norm)
+    draw_grid(
+        ax,
+        median.transpose("age", ...),
+        _style.title_of(draws.name),
+        cmap=_style.SEQUENTIAL,
+        norm=norm,
+    )
     return ax

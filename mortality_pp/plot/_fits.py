@@ -27,13 +27,17 @@ def _split(values: xr.Dataset) -> list[tuple[str, xr.DataArray, str]]:
         x = next((dim for dim in reversed(_AXES) if dim in draws.dims), None)
         numbered = [dim for dim in draws.dims if dim in ("term", "free_term", "factor")]
         if x and numbered:
-            result += [(f"{name}[{k}]", draws.sel({numbered[0]: k}), x) for k in draws[numbered[0]].values]
+            result += [
+                (f"{name}[{k}]", draws.sel({numbered[0]: k}), x) for k in draws[numbered[0]].values
+            ]
         elif x:
             result.append((str(name), draws, x))
     return result
 
 
-def _draw_panels(axes: Sequence[Axes], parts: list[tuple[str, xr.DataArray, str]], probs: Sequence[float]) -> None:
+def _draw_panels(
+    axes: Sequence[Axes], parts: list[tuple[str, xr.DataArray, str]], probs: Sequence[float]
+) -> None:
     for number, (panel, (title, draws, x)) in enumerate(zip(axes, parts, strict=True)):
         for line, (label, one) in enumerate(series_of(draws, x)):
             labelled = all(other[1].dims != draws.dims for other in parts[:number])
@@ -135,7 +139,14 @@ def _scatter(values: xr.DataArray, label: str, ax: Any) -> Any:
     for panel, (name, labels) in zip(axes, along.items(), strict=True):
         places = labels.reset_coords(drop=True).broadcast_like(values).transpose(*values.dims)
         size = 3.5 if values.size < 500 else 1.5
-        panel.plot(places.values.ravel(), values.values.ravel(), ".", markersize=size, color=_style.line(0)["color"], rasterized=True)
+        panel.plot(
+            places.values.ravel(),
+            values.values.ravel(),
+            ".",
+            markersize=size,
+            color=_style.line(0)["color"],
+            rasterized=True,
+        )
         panel.axhline(0, color=_style.GREY, linewidth=0.8)
         _style.finish(panel, name, label if panel is axes[0] else "")
     return np.array(axes) if len(axes) > 1 else axes[0]
@@ -187,7 +198,9 @@ def residuals(
     for panel, places in zip(axes, populations, strict=True):
         one = values.isel(dict(zip(keys, places, strict=True)))
         if kind == "sign":
-            bar = draw_grid(panel, one, "", cmap=ListedColormap(["#c6e2f5", "#a34700"]), vmin=-0.5, vmax=1.5)
+            bar = draw_grid(
+                panel, one, "", cmap=ListedColormap(["#c6e2f5", "#a34700"]), vmin=-0.5, vmax=1.5
+            )
             bar.set_ticks([0, 1], labels=["below fit", "above fit"])
         else:
             draw_grid(panel, one, label, cmap=_style.DIVERGING, vmin=-reach, vmax=reach)

@@ -67,7 +67,9 @@ def log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     low, high = ax.get_ylim()
-    ax.yaxis.set_minor_formatter(ticker.FormatStrFormatter("%g") if high < 8 * low else ticker.NullFormatter())
+    ax.yaxis.set_minor_formatter(
+        ticker.FormatStrFormatter("%g") if high < 8 * low else ticker.NullFormatter()
+    )
 
 
 def finish(ax: Axes, x: object, y: object) -> Axes:
@@ -76,7 +78,9 @@ def finish(ax: Axes, x: object, y: object) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#dddddd", linewidth=0.5)
     ax.set_axisbelow(True)
-    if ax.get_xscale() == "linear" and not isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator):
+    if ax.get_xscale() == "linear" and not isinstance(
+        ax.xaxis.get_major_locator(), ticker.FixedLocator
+    ):
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:
         ax.legend(frameon=False, fontsize="small")

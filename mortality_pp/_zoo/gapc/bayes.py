@@ -56,7 +56,9 @@ class SurfaceProblem(Problem):
     def _basis(self, block: Block) -> Floats:
         rows = [rule.weights for rule in self.identification.rules if rule.block == block]
         if len(rows) >= block.size:
-            raise DataError(f"The constraints leave {block.name} nothing to estimate. Use more data.")
+            raise DataError(
+                f"The constraints leave {block.name} nothing to estimate. Use more data."
+            )
         rows = [row / np.linalg.norm(row) for row in rows]
         return linalg.null_space(np.array(rows)) if rows else np.eye(block.size)
 
@@ -119,7 +121,10 @@ class SurfaceProblem(Problem):
             if name in self.positions:
                 return prior.distribution == "Normal"
             bounded = any(name in process.bounded_names for process in self.processes)
-            return not bounded and priors.log_scale_rows(prior, name, self.layout.shape(name)) is not None
+            return (
+                not bounded
+                and priors.log_scale_rows(prior, name, self.layout.shape(name)) is not None
+            )
 
         return [name for name, prior in self._given.items() if not served(name, prior)]
 
@@ -132,10 +137,14 @@ class SurfaceProblem(Problem):
             mean[at], precision[at] = given["mu"].ravel(), given["sigma"].ravel() ** -2.0
         rows = [process.hyperprior(served) for process in self.processes]
         if self.dispersion:
-            rows.append(np.asarray(priors.log_scale_rows(served[self.dispersion], self.dispersion, ())))
+            rows.append(
+                np.asarray(priors.log_scale_rows(served[self.dispersion], self.dispersion, ()))
+            )
         table, gaps = JointProcess.pack(self.processes)
         hyperprior = np.concatenate([np.zeros((0, 5)), *rows])
-        return Target(self.design.cells, self.design.surface, mean, precision, table, gaps, hyperprior)
+        return Target(
+            self.design.cells, self.design.surface, mean, precision, table, gaps, hyperprior
+        )
 
     def _find_mode(self) -> None:
         design, extras = self.design, self._size - self.design.size
@@ -152,16 +161,25 @@ class SurfaceProblem(Problem):
         # Vectors under constraints or a process move in whitened coordinates around the mode.
         free = np.append(design.free, np.arange(design.size, self._size))
         precision = np.zeros((self._size, self._size))
-        precision[np.ix_(free, free)] = information(self.target, self.values, self.hyper, Groups.single(free)).parts[0]
-        self.whitened = {b.name for b, basis in self.bases.items() if b.dim != "age" or basis.shape[1] < b.size}
+        precision[np.ix_(free, free)] = information(
+            self.target, self.values, self.hyper, Groups.single(free)
+        ).parts[0]
+        self.whitened = {
+            b.name for b, basis in self.bases.items() if b.dim != "age" or basis.shape[1] < b.size
+        }
         centre = self.values.copy()
         centre[free] = 0.0
         for number, block in enumerate(design.blocks):
             if block.name in self.whitened:
                 basis = self.bases[block]
-                root = linalg.cholesky(basis.T @ precision[block.span, block.span] @ basis, lower=True)
+                root = linalg.cholesky(
+                    basis.T @ precision[block.span, block.span] @ basis, lower=True
+                )
                 self.bases[block] = linalg.solve_triangular(root, basis.T, lower=True).T
-                pieces[number], centre[block.span] = (block.first, self.bases[block]), self.values[block.span]
+                pieces[number], centre[block.span] = (
+                    (block.first, self.bases[block]),
+                    self.values[block.span],
+                )
         self.space = Space(centre, pieces)
 
     def graph(self) -> pm.Model:
@@ -171,14 +189,18 @@ class SurfaceProblem(Problem):
         start = {}
         for name, at in self.positions.items():
             if name in self.whitened:
-                start[f"{name}_free"] = np.zeros(sum(self.bases[b].shape[1] for b in self.design.named(name)))
+                start[f"{name}_free"] = np.zeros(
+                    sum(self.bases[b].shape[1] for b in self.design.named(name))
+                )
             else:
                 start[name] = self.values[at].reshape(self.layout.shape(name))
         for process in self.processes:
             start |= process.start(self.hyper)
         if self.dispersion:
             start[self.dispersion] = np.exp(self.hyper[-1])
-        return {k: priors.inside(self.priors[k], v) if k in self.priors else v for k, v in start.items()}
+        return {
+            k: priors.inside(self.priors[k], v) if k in self.priors else v for k, v in start.items()
+        }
 
     def step(self, graph: pm.Model, tune: int, effort: int) -> SurfaceStep:
         return SurfaceStep(
@@ -199,10 +221,15 @@ class SurfaceProblem(Problem):
     def parameters(self, draws: Draws) -> Draws:
         columns = [part.reshape(part.shape[0] * part.shape[1], -1) for part in draws.values()]
         positions = np.concatenate(columns, axis=1)
-        return self._named(self.space.values(positions), positions[:, positions.shape[1] - self.hyper.size :])
+        return self._named(
+            self.space.values(positions), positions[:, positions.shape[1] - self.hyper.size :]
+        )
 
     def _named(self, values: Floats, hyper: Floats) -> Draws:
-        result = {name: values[:, at[0] : at[-1] + 1] if at.size == at[-1] + 1 - at[0] else values[:, at] for name, at in self.positions.items()}
+        result = {
+            name: values[:, at[0] : at[-1] + 1] if at.size == at[-1] + 1 - at[0] else values[:, at]
+            for name, at in self.positions.items()
+        }
         for process in self.processes:
             result |= process.parameters(hyper)
         if self.dispersion:

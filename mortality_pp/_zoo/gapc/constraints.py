@@ -96,7 +96,9 @@ def _rule(constraint: Constraint, block: Block, design: Design, seen: np.ndarray
         power = ["", f" * centred {block.dim}", f" * centred {block.dim}^{constraint.degree}"]
         text = f"sum({title}{power[min(constraint.degree, 2)]})"
     else:
-        at = {"first": labels[seen][0], "last": labels[seen][-1]}.get(str(constraint.at), constraint.at)
+        at = {"first": labels[seen][0], "last": labels[seen][-1]}.get(
+            str(constraint.at), constraint.at
+        )
         if at not in labels[seen].tolist():
             raise DataError(f"{constraint!r} needs data at {block.dim} {at}, and there are none.")
         weights, text = (labels == at).astype(float), f"{title} at {at}"
@@ -106,13 +108,17 @@ def _rule(constraint: Constraint, block: Block, design: Design, seen: np.ndarray
 def _given_rules(constraints: Sequence[Constraint], design: Design, seen: np.ndarray) -> list[Rule]:
     rules: list[Rule] = []
     for constraint in constraints:
-        blocks = [b for b in design.named(constraint.parameter) if constraint.term in (None, b.term)]
+        blocks = [
+            b for b in design.named(constraint.parameter) if constraint.term in (None, b.term)
+        ]
         if not blocks:
             valid = listing((_title(block, design) for block in design.blocks), 20)
             raise ValueError(f"{constraint!r} matches none of the model's parameters: {valid}.")
         for block in blocks:
             rules.append(_rule(constraint, block, design, seen))
-            rows = np.array([r.weights / np.abs(r.weights).max() for r in rules if r.block == block])
+            rows = np.array(
+                [r.weights / np.abs(r.weights).max() for r in rules if r.block == block]
+            )
             if np.linalg.matrix_rank(rows) < len(rows):
                 raise ValueError(f"{constraint!r} repeats or contradicts the others. Remove it.")
     return rules
@@ -210,7 +216,9 @@ def _involved(design: Design, positions: Ints, null: Floats) -> str:
 def check_determined(design: Design, pilot: Pilot, identification: Identification) -> None:
     """Refuse data that leave some of the parameters to the priors alone."""
     ages = [np.arange(b.first, b.first + b.size) for b in design.blocks if b.dim == "age"]
-    positions = np.union1d(identification.supported, np.concatenate([identification.supported, *ages]))
+    positions = np.union1d(
+        identification.supported, np.concatenate([identification.supported, *ages])
+    )
     information = _generic_information(design, pilot, design.observations.used.values, positions)
     rows = identification.matrix(design.size)[:, positions]
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -222,14 +230,20 @@ def check_determined(design: Design, pilot: Pilot, identification: Identificatio
         )
 
 
-def feasible(design: Design, identification: Identification, values: Floats, weight: Floats) -> Floats:
+def feasible(
+    design: Design, identification: Identification, values: Floats, weight: Floats
+) -> Floats:
     """Move `values` onto the constraints, changing the weighted predictor as little as possible."""
     values, free = values.copy(), design.free
     if not identification.rules:
         return values
     for loading, index in design.bilinear():
         for rule in identification.rules:
-            if rule.value and rule.block in (loading, index) and (now := rule.weights @ values[rule.block.span]):
+            if (
+                rule.value
+                and rule.block in (loading, index)
+                and (now := rule.weights @ values[rule.block.span])
+            ):
                 factor = (rule.value / now) ** (1 if rule.block == loading else -1)
                 values[loading.span] *= factor
                 values[index.span] /= factor
@@ -245,5 +259,7 @@ def feasible(design: Design, identification: Identification, values: Floats, wei
     system = matrix * scale * scale[:, None] + scaled.T @ scaled + 1e-9 * np.eye(free.size)
     bent = linalg.cho_solve(linalg.cho_factor(system), scaled.T)
     for _ in range(2):  # The second pass removes the rounding error of the first.
-        values[free] += scale * (bent @ np.linalg.solve(scaled @ bent, (wanted - rows @ values) / norms))
+        values[free] += scale * (
+            bent @ np.linalg.solve(scaled @ bent, (wanted - rows @ values) / norms)
+        )
     return values

@@ -74,7 +74,9 @@ class Design:
         if model.static_age:
             products.append(("alpha", None, np.full(ages.size, np.nan), np.ones(years.size)))
         if model.age_trend:
-            products.append((trend_name(model), None, np.full(ages.size, np.nan), data["centred_year"].values))
+            products.append(
+                (trend_name(model), None, np.full(ages.size, np.nan), data["centred_year"].values)
+            )
         for term in range(len(model.period)):
             products.append(("beta", term + 1, data["age_function"].values[term], unknown_year))
 
@@ -87,15 +89,21 @@ class Design:
         offset = data["offset"].values if "offset" in data else np.zeros(self.shape)
 
         age_rows = [product[2] for product in products] + [cohort_loading]
-        year_rows = [product[3] for product in products] + [np.full(self.labels["cohort"].size, np.nan)]
+        year_rows = [product[3] for product in products] + [
+            np.full(self.labels["cohort"].size, np.nan)
+        ]
         fixed = np.concatenate(age_rows + year_rows)
         self.template, self.size = np.nan_to_num(fixed), fixed.size
         starts = np.cumsum([0] + [row.size for row in age_rows + year_rows]).tolist()
         places = np.array(starts[:-1]).reshape(2, -1).T
-        self.surface = Surface(places[None, :-1].copy(), np.array(offset, order="C"), born, *places[-1].tolist())
+        self.surface = Surface(
+            places[None, :-1].copy(), np.array(offset, order="C"), born, *places[-1].tolist()
+        )
         names = [(name, term, "kappa", "year") for name, term, _, _ in products]
         loadings, indexes = [], []
-        for k, (name, term, index, dim) in enumerate([*names, ("beta_cohort", None, "gamma", "cohort")]):
+        for k, (name, term, index, dim) in enumerate(
+            [*names, ("beta_cohort", None, "gamma", "cohort")]
+        ):
             left, right = starts[k], starts[len(age_rows) + k]
             if np.isnan(age_rows[k]).any():
                 loadings.append(Block(name, term, "age", left, ages.size, right))
@@ -110,7 +118,9 @@ class Design:
     def bilinear(self) -> list[tuple[Block, Block]]:
         """Return the (loading, index) pairs in which both are estimated."""
         starts = {block.first: block for block in self.blocks}
-        return [(b, starts[b.partner]) for b in self.blocks if b.dim == "age" and b.partner in starts]
+        return [
+            (b, starts[b.partner]) for b in self.blocks if b.dim == "age" and b.partner in starts
+        ]
 
     def loading_of(self, index: Block, values: Floats) -> Floats:
         return values[index.partner : index.partner + self.shape[0]]

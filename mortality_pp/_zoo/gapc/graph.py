@@ -37,13 +37,20 @@ def build(problem: "SurfaceProblem") -> pm.Model:
             blocks = design.named(name)
             for row, block in enumerate(blocks):
                 whole = len(blocks) == 1
-                estimated[block.first] = flat[name] if whole else flat[name][row * block.size : (row + 1) * block.size]
+                estimated[block.first] = (
+                    flat[name] if whole else flat[name][row * block.size : (row + 1) * block.size]
+                )
         for process in problem.processes:
-            series = [estimated[process.first + i * process.times.size] for i in range(process.naming.series)]
+            series = [
+                estimated[process.first + i * process.times.size]
+                for i in range(process.naming.series)
+            ]
             process.add_to_graph(series, flat, problem.priors)
         dispersion = None
         if problem.dispersion:
-            dispersion = priors.variable(problem.priors[problem.dispersion], problem.dispersion, positive=True)
+            dispersion = priors.variable(
+                problem.priors[problem.dispersion], problem.dispersion, positive=True
+            )
 
         def factor(first: int, size: int) -> Any:
             return estimated.get(first, design.template[first : first + size])
@@ -52,7 +59,11 @@ def build(problem: "SurfaceProblem") -> pm.Model:
         for left, right in design.surface.products[0]:
             eta += factor(left, ages)[:, None] * factor(right, years)
         for gamma in design.named("gamma"):
-            eta += factor(gamma.partner, ages)[:, None] * flat["gamma"][design.surface.cohort.ravel()].reshape((ages, years))
+            eta += factor(gamma.partner, ages)[:, None] * flat["gamma"][
+                design.surface.cohort.ravel()
+            ].reshape((ages, years))
         used = design.observations.used.values.ravel()
-        design.observations.add_to_graph(eta.ravel() if used.all() else eta.ravel()[np.flatnonzero(used)], dispersion)
+        design.observations.add_to_graph(
+            eta.ravel() if used.all() else eta.ravel()[np.flatnonzero(used)], dispersion
+        )
     return graph

@@ -31,10 +31,14 @@ def age_values(function: AgeFunction, x: Floats) -> Floats:
         values = function(x.copy()) if callable(function) else function
     values = np.asarray(values, dtype=float)
     if values.shape not in ((), x.shape):
-        raise DataError(f"An age function has {values.size} values, but the data have {x.size} ages.")
+        raise DataError(
+            f"An age function has {values.size} values, but the data have {x.size} ages."
+        )
     values = np.broadcast_to(values, x.shape)
     if not np.isfinite(values).all():
-        raise DataError(f"The age function {function!r} is not finite at {listing(x[~np.isfinite(values)])}.")
+        raise DataError(
+            f"The age function {function!r} is not finite at {listing(x[~np.isfinite(values)])}."
+        )
     if not values.any():
         raise DataError(f"The age function {function!r} is zero at all these ages. Use more ages.")
     return values

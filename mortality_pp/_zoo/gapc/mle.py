@@ -1,11 +1,11 @@
 """Maximum likelihood, and the time-series fits that follow it."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from functools import partial
 from ..._checkpoint import Arrays, Checkpoint
 from ..._errors import ConvergenceWarning, listing, warn
 from ..._kernels import likelihood, surface
@@ -41,7 +41,9 @@ class Maximiser:
         self._free = Groups.single(self.identification.supported)
         self._weight = (self.pilot.age_weight[:, None] * design.observations.used.values).ravel()
 
-    def climb(self, cells: likelihood.Cells, start: Floats, hyper: Floats) -> tuple[Optimum, Floats]:
+    def climb(
+        self, cells: likelihood.Cells, start: Floats, hyper: Floats
+    ) -> tuple[Optimum, Floats]:
         """Maximise over the values and the log dispersion in turn."""
         target = flat_target(cells, self.design.surface, self.design.size)
         for _ in range(100):
@@ -62,22 +64,34 @@ class Maximiser:
         start = constraints.feasible(design, identification, self.pilot.values, self._weight)
         if not (design.named("gamma") and design.bilinear()):
             return [start]
-        (gamma,), target = design.named("gamma"), flat_target(design.cells, design.surface, design.size)
+        (gamma,), target = (
+            design.named("gamma"),
+            flat_target(design.cells, design.surface, design.size),
+        )
         seen = np.isin(np.arange(design.size), identification.supported)
         cohorts = design.labels["cohort"]
         centred = seen[gamma.span] * (cohorts - cohorts[seen[gamma.span]].mean())
         held = np.zeros((1, design.size))
         held[0, gamma.span] = centred
         rows = np.vstack([self._rows, held])
-        restricted = np.linalg.matrix_rank(rows[:, gamma.span]) == np.linalg.matrix_rank(self._rows[:, gamma.span])
+        restricted = np.linalg.matrix_rank(rows[:, gamma.span]) == np.linalg.matrix_rank(
+            self._rows[:, gamma.span]
+        )
         eta = surface.predictor(design.surface, start).reshape(design.shape) - design.surface.offset
         profile = np.average(eta, axis=0, weights=self.pilot.age_weight)
         fall = np.polyfit(design.labels["year"], profile, 1)[0]
         size = design.loading_of(gamma, start).mean() or 1.0
-        loadings = np.concatenate([np.arange(b.first, b.first + b.size) for b, _ in design.bilinear()])
+        loadings = np.concatenate(
+            [np.arange(b.first, b.first + b.size) for b, _ in design.bilinear()]
+        )
         linear = Groups.single(np.setdiff1d(identification.supported, loadings))
         # Least squares on the pilot surface moves along the ridge without overflow.
-        guide = likelihood.Cells(likelihood.GAUSSIAN, (eta + design.surface.offset).ravel(), design.cells.size, self._weight)
+        guide = likelihood.Cells(
+            likelihood.GAUSSIAN,
+            (eta + design.surface.offset).ravel(),
+            design.cells.size,
+            self._weight,
+        )
         guide_target, starts = flat_target(guide, design.surface, design.size), []
         rows = self._rows if restricted else rows
         for share in _COHORT_SHARES[: 1 if restricted else None]:
@@ -85,7 +99,11 @@ class Maximiser:
             moved[gamma.span] += share * fall / size * centred
             moved = maximise(guide_target, moved, np.zeros(1), linear, rows, iterations=3).values
             moved = maximise(target, moved, hyper, linear, rows, iterations=5).values
-            starts.append(maximise(target, moved, hyper, self._free, rows, iterations=15, tolerance=0.1).values)
+            starts.append(
+                maximise(
+                    target, moved, hyper, self._free, rows, iterations=15, tolerance=0.1
+                ).values
+            )
         return starts
 
     def search(self, checkpoint: Checkpoint) -> tuple[Optimum, Floats]:
@@ -96,16 +114,34 @@ class Maximiser:
             best, found = self.climb(self.design.cells, start, hyper)
             return {**best._asdict(), "hyper": found}
 
-        starts = checkpoint.remember("starts", lambda: {"values": np.array(self._starts(hyper))})["values"]
-        kept = [checkpoint.remember(f"start_{i}", partial(from_start, start)) for i, start in enumerate(starts)]
-        found = [(Optimum(one["values"], float(one["log_density"]), bool(one["converged"])), one["hyper"]) for one in kept]
-        return max(found, key=lambda pair: np.nan_to_num(pair[0].log_density, nan=-np.inf) + 1e-4 * pair[0].converged)
+        starts = checkpoint.remember("starts", lambda: {"values": np.array(self._starts(hyper))})[
+            "values"
+        ]
+        kept = [
+            checkpoint.remember(f"start_{i}", partial(from_start, start))
+            for i, start in enumerate(starts)
+        ]
+        found = [
+            (
+                Optimum(one["values"], float(one["log_density"]), bool(one["converged"])),
+                one["hyper"],
+            )
+            for one in kept
+        ]
+        return max(
+            found,
+            key=lambda pair: (
+                np.nan_to_num(pair[0].log_density, nan=-np.inf) + 1e-4 * pair[0].converged
+            ),
+        )
 
     def vanishing(self, cells: likelihood.Cells, values: Floats) -> np.ndarray:
         """Flag the cells whose fitted rate runs to 0, or whose probability runs to 1."""
         eta = surface.predictor(self.design.surface, values)
         rate = self.design.observations.likelihood.to_rate(eta)
-        flags = (cells.response == 0) & (rate * cells.size < _VANISHING_RATE) & (rate < _VANISHING_RATE)
+        flags = (
+            (cells.response == 0) & (rate * cells.size < _VANISHING_RATE) & (rate < _VANISHING_RATE)
+        )
         if cells.family in (likelihood.LOGIT, likelihood.CLOGLOG):
             flags |= (cells.response == cells.size) & (np.exp(-rate) < _VANISHING_RATE)
         return (flags & (cells.weight > 0)).reshape(self.design.shape)
@@ -123,7 +159,9 @@ class Maximiser:
             complete = np.where(np.isnan(series).any(axis=0), np.nan, series)
             times = design.labels[blocks[0].dim].astype(float)
             fit = fit_series(process, complete, times, index, orders[number] if orders else None)
-            for block, row in zip(blocks, np.where(np.isnan(series), fit.filled, series), strict=True):
+            for block, row in zip(
+                blocks, np.where(np.isnan(series), fit.filled, series), strict=True
+            ):
                 values[block.span] = row
             result |= {naming(base): value for base, value in fit.parameters.items()}
             fits.append(fit)
@@ -145,7 +183,9 @@ class Maximiser:
         return layout
 
 
-def _problems(maximiser: Maximiser, best: Optimum, hyper: Floats, fits: list[SeriesFit]) -> list[str]:
+def _problems(
+    maximiser: Maximiser, best: Optimum, hyper: Floats, fits: list[SeriesFit]
+) -> list[str]:
     design, problems = maximiser.design, []
     if (flags := maximiser.vanishing(design.cells, best.values)).any():
         problems.append(
@@ -153,13 +193,18 @@ def _problems(maximiser: Maximiser, best: Optimum, hyper: Floats, fits: list[Ser
             "run to their limit, for lack of deaths or of survivors. Leave out or group those ages, or raise clip."
         )
     elif not best.converged:
-        problems.append("The optimiser has not converged; the likelihood may have no finite maximum.")
+        problems.append(
+            "The optimiser has not converged; the likelihood may have no finite maximum."
+        )
         if design.named("gamma") and design.bilinear():
             problems.append(
                 "The trend can pass between kappa and gamma along a ridge, which "
                 "zero_cohort_trend=True removes."
             )
-    if design.cells.family == likelihood.NEGATIVE_BINOMIAL and hyper[0] > LARGEST_LOG_DISPERSION - 0.1:
+    if (
+        design.cells.family == likelihood.NEGATIVE_BINOMIAL
+        and hyper[0] > LARGEST_LOG_DISPERSION - 0.1
+    ):
         problems.append(
             "The dispersion has no finite maximum, as the deaths vary no more than Poisson counts. "
             "Use likelihood='poisson'."

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from ..._errors import check_choice, check_count
 from ..._data.ages import central_ages
+from ..._errors import check_choice, check_count
 from ..._steps.drivers import Settings
 from .. import likelihoods
 from ..indexes import order_from
@@ -93,13 +92,20 @@ class GAPC(Model):
         for function in (*self.period, self.cohort):
             if isinstance(function, str):
                 grid.check_formula(function)
-        if not isinstance(self.constraints, tuple) or not all(isinstance(c, Constraint) for c in self.constraints):
+        if not isinstance(self.constraints, tuple) or not all(
+            isinstance(c, Constraint) for c in self.constraints
+        ):
             raise TypeError("constraints must be a list like [Constraint('kappa', at='last')].")
         several = self.period_process if isinstance(self.period_process, tuple) else None
-        if not all(isinstance(p, Process) for p in (self.cohort_process, *(several or [self.period_process]))):
+        if not all(
+            isinstance(p, Process)
+            for p in (self.cohort_process, *(several or [self.period_process]))
+        ):
             raise TypeError("A process must be like RandomWalk(), ARIMA(1, 1, 0) or AutoARIMA().")
         if several and len(several) != len(self.period):
-            raise ValueError(f"Give one period_process, or one for each of the {len(self.period)} indexes.")
+            raise ValueError(
+                f"Give one period_process, or one for each of the {len(self.period)} indexes."
+            )
 
     def _constraints(self) -> Sequence[Constraint]:
         return self.constraints
@@ -117,9 +123,13 @@ class GAPC(Model):
         if is_public(self) and not any(map(callable, (*self.period, self.cohort))):
             return self
         x = central_ages(data["age"].values, data["age_width"].values)
-        *period, cohort = (grid.age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort))
+        *period, cohort = (
+            grid.age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort)
+        )
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(GAPC)}
-        return GAPC(**given | {"period": period, "cohort": cohort, "constraints": self._constraints()})
+        return GAPC(
+            **given | {"period": period, "cohort": cohort, "constraints": self._constraints()}
+        )
 
     def _problem(self, data: xr.Dataset) -> Problem:
         return SurfaceProblem(self, data)

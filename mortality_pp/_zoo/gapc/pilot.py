@@ -31,7 +31,9 @@ def crude_surface(observations: Observations, offset: Floats) -> tuple[Floats, F
     if likelihood.response_name != "deaths":
         response, total = response - offset, weight.sum(axis=1)
         level = (weight * response).sum(axis=1)
-        level = np.where(total > 0, level / np.maximum(total, 1e-300), near @ level / (near @ total))
+        level = np.where(
+            total > 0, level / np.maximum(total, 1e-300), near @ level / (near @ total)
+        )
         cells = np.where(weight > 0, response, level[:, None])
         return level, cells, total / total.max() + 1e-6
     weight = weight / weight.max()

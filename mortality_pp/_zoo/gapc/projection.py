@@ -20,10 +20,14 @@ if TYPE_CHECKING:
 def _past_indexes(model: "GAPC", fitted: Fitted) -> dict[str, Floats]:
     """Return kappa and gamma as (draw, series, time)."""
     present = [name for name in ("kappa", "gamma") if name in fitted.posterior]
-    return {n: fitted.draws(n).reshape(fitted.count, -1, fitted.draws(n).shape[-1]) for n in present}
+    return {
+        n: fitted.draws(n).reshape(fitted.count, -1, fitted.draws(n).shape[-1]) for n in present
+    }
 
 
-def _predictor(model: "GAPC", fitted: Fitted, years: np.ndarray, indexes: dict[str, Floats]) -> Floats:
+def _predictor(
+    model: "GAPC", fitted: Fitted, years: np.ndarray, indexes: dict[str, Floats]
+) -> Floats:
     """Return (draw, age, year) without the offset. `kappa` holds just these years."""
     data, count = fitted.data, fitted.count
     ages = data["age"].values
@@ -45,7 +49,11 @@ def _predictor(model: "GAPC", fitted: Fitted, years: np.ndarray, indexes: dict[s
     if model.cohort is not None:
         cohorts = fitted.posterior["cohort"].values
         born = (years - ages[:, None] - cohorts[0]) // (cohorts[1] - cohorts[0])
-        loading = fitted.draws("beta_cohort") if model.cohort == "free" else data["cohort_age_function"].values[None]
+        loading = (
+            fitted.draws("beta_cohort")
+            if model.cohort == "free"
+            else data["cohort_age_function"].values[None]
+        )
         for x in range(ages.size):
             eta[:, x] += loading[:, x, None] * indexes["gamma"][:, 0, born[x]]
     return eta
@@ -63,11 +71,15 @@ def _future_years(model: "GAPC", fitted: Fitted, horizon: int) -> np.ndarray:
     yearly = isinstance(model.period_process, RandomWalk) and model.cohort is None
     step = 1 if yearly else common_step(years)
     if horizon < step:
-        raise DataError(f"This fit moves in steps of {step} years, so horizon must be at least {step}.")
+        raise DataError(
+            f"This fit moves in steps of {step} years, so horizon must be at least {step}."
+        )
     return years[-1] + np.arange(step, horizon + 1, step)
 
 
-def _whole_indexes(model: "GAPC", fitted: Fitted, future: Future, years: np.ndarray) -> dict[str, Floats]:
+def _whole_indexes(
+    model: "GAPC", fitted: Fitted, future: Future, years: np.ndarray
+) -> dict[str, Floats]:
     """Return the indexes over the fitted and these future years."""
     step = years[0] - fitted.data["year"].values[-1]
     indexes = {
@@ -77,12 +89,16 @@ def _whole_indexes(model: "GAPC", fitted: Fitted, future: Future, years: np.ndar
     for _, naming, name, rows in dynamics_of(model):
         attrs, series = fitted.posterior[naming("sigma")].attrs, indexes[name][:, rows]
         bases = ("drift", "mean", "sigma", "correlation", "ar", "ma")
-        parameters = {base: fitted.draws(naming(base)) for base in bases if naming(base) in fitted.posterior}
+        parameters = {
+            base: fitted.draws(naming(base)) for base in bases if naming(base) in fitted.posterior
+        }
         known, steps = int(attrs["known"]), np.full(series.shape[2], float(step))
         if name == "kappa":
             steps[1:] = np.diff(np.append(fitted.data["year"], years))
         shocks = future.shocks(*series[..., known:].shape)
-        series[..., known:] = continue_indexes(series[..., :known], order_from(attrs), parameters, steps[known:], shocks)
+        series[..., known:] = continue_indexes(
+            series[..., :known], order_from(attrs), parameters, steps[known:], shocks
+        )
     return indexes
 
 
@@ -92,7 +108,9 @@ def indexes(model: "GAPC", fitted: Fitted, future: Future) -> xr.Dataset:
     for name, values in _whole_indexes(model, fitted, future, years).items():
         past = fitted.posterior[name]
         time = past.dims[-1]
-        labels = np.append(past[time], past[time].values[-1] + years - fitted.data["year"].values[-1])
+        labels = np.append(
+            past[time], past[time].values[-1] + years - fitted.data["year"].values[-1]
+        )
         coords = {dim: labels if dim == time else past[dim].values for dim in past.dims}
         result[name] = xr.DataArray(values.reshape(*past.shape[:-1], -1), coords, past.dims)
     return xr.Dataset(result)
@@ -103,7 +121,9 @@ def _offset(fitted: Fitted, future: Future, years: np.ndarray) -> Floats:
     known = data["offset"].values if "offset" in data else np.zeros(data["weight"].shape)
     coming = xr.DataArray(0.0, {"age": data["age"].values, "year": years}, ("age", "year"))
     if future.offset is not None:
-        coming = (coming + future.offset.reset_coords(drop=True).reindex_like(coming)).transpose("age", "year")
+        coming = (coming + future.offset.reset_coords(drop=True).reindex_like(coming)).transpose(
+            "age", "year"
+        )
         if not np.isfinite(coming).all():
             raise DataError(f"offset must cover every fitted age in {years[0]}-{years[-1]}.")
     return np.hstack([known[:, known.shape[1] - future.past :], coming.values])
