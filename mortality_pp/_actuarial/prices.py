@@ -1,7 +1,7 @@
 """Expected present values of life annuities and insurances."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import DataError, check_choice, check_count
 from .schedule import Ages, Array, Schedule, at_ages, years_lived
 
-Interest = float | Sequence[float] | pd.Series
+Interest: TypeAlias = float | Sequence[float] | pd.Series
 _TIMINGS = ("due", "immediate")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from .._data.ages import whole_if_possible, with_widths
 from .._data.dataset import describe_cell
 from .._errors import DataError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Ages = float | Sequence[float] | NDArray
 
 

@@ -1,6 +1,7 @@
 """Other views of a surface of rates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,7 +28,7 @@ def qx(mx: xr.DataArray) -> xr.DataArray:
     >>> mpp.qx(xr.DataArray([0.01, 0.5], dims="age")).values.round(4)
     array([0.01  , 0.3935])
     """
-    q = -np.expm1(-mx)
+    q: Any = -np.expm1(-mx)
     return q.rename("qx") if isinstance(q, xr.DataArray) else q
 
 

@@ -17,7 +17,9 @@ class _Parser(argparse.ArgumentParser):
 class _Range(argparse.Action):
     """Takes 55-89, 55:89, 55 89, 55- or 55."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: Any = None
+    ) -> None:
         text = "-".join(values)
         match = re.fullmatch(r"(\d*)(?:(-|:|\.\.|,)(\d*))?\+?", text)
         if not match or not (match[1] or match[3]):

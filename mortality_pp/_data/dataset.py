@@ -1,5 +1,7 @@
 """The standard form of mortality data."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +11,7 @@ from .ages import spacing, whole_if_possible
 from .tidy import MEASURES, from_frame
 
 
-def describe_cell(flags: xr.DataArray) -> str:
+def describe_cell(flags: Any) -> str:
     """Name the first cell that is flagged."""
     place = np.unravel_index(int(np.argmax(flags.values)), flags.shape)
     return ", ".join(

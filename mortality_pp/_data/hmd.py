@@ -73,7 +73,8 @@ def read_pair(first: tuple[list[str], str], second: tuple[list[str], str]) -> xr
     both = f"{deaths.source} and {exposure.source}"
     if deaths.country and exposure.country and deaths.country != exposure.country:
         raise DataError(
-            f"{both} are for {deaths.country} and {exposure.country}. Give two files of one country."
+            f"{both} are for {deaths.country} and {exposure.country}. Give two files of one "
+            "country."
         )
     grids = {"deaths": _grid(deaths, "death"), "exposure": _grid(exposure, "exposure")}
     left, right = grids.values()

@@ -11,5 +11,6 @@ def check_result_size(draws: int, cells: int) -> None:
     if draws * cells > MOST_RESULT_VALUES:
         raise DataError(
             f"{draws:,} draws of {cells:,} cells would take {draws * cells * 8e-9:,.0f} GB; the "
-            f"limit is {MOST_RESULT_VALUES * 8e-9:.0f} GB. Ask for fewer draws, paths, ages or years."
+            f"limit is {MOST_RESULT_VALUES * 8e-9:.0f} GB. Ask for fewer draws, paths, ages "
+            "or years."
         )

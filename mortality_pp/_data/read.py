@@ -51,7 +51,8 @@ def read(
     Examples
     --------
     >>> from pathlib import Path
-    >>> _ = Path("scheme.csv").write_text("age,year,deaths,exposure\\n64,2020,3,410\\n65+,2020,9,380")
+    >>> text = "age,year,deaths,exposure\\n64,2020,3,410\\n65+,2020,9,380"
+    >>> _ = Path("scheme.csv").write_text(text)
     >>> mpp.read("scheme.csv").age_width.values
     array([ 1., inf])
     """

@@ -108,7 +108,8 @@ def by_cohort(data: xr.Dataset | pd.DataFrame, *, complete: bool = False) -> xr.
     cohorts = np.arange(years[0] - low, years[-1] - high + 1)
     if not cohorts.size or cohorts.size > 2000:
         raise DataError(
-            f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. Check the selection."
+            f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. Check the "
+            "selection."
         )
     wanted = data["age"].reset_coords(drop=True) + xr.DataArray(cohorts, {"cohort": cohorts})
     padded = data.reindex(year=np.union1d(years, wanted))

@@ -9,7 +9,7 @@ from .jit import Floats, kernel
 
 @kernel
 def factorise(band: Floats) -> float:
-    """Overwrite a matrix with its Cholesky factor, the diagonal inverted; return half its log determinant."""
+    """Factorise in place, with the diagonal inverted; return half the log determinant."""
     size, width = band.shape
     product, result = 1.0, 0.0
     for i in range(size):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import banded, likelihood, process, surface
-from .hyper import Tuning, propose
+from .hyper import Tuning, propose, whitened
 from .jit import Floats, Ints, kernel
 from .posterior import Target, has_dispersion, log_dispersion, log_hyperprior
 
@@ -75,26 +75,28 @@ def _move_hyper(
     hyper: Floats,
     rng: np.random.Generator,
 ) -> bool:
-    """Take Metropolis steps in an order that is reversed half the time, so that they are reversible."""
+    """Take Metropolis steps, backwards half the time so that together they are reversible."""
     first, end = target.processes[block.number, process.HYPER : process.HYPER_END + 1]
-    steps = 2 * (end - first)
-    height, backwards, current = (
-        _log_marginal(target, plan, block, values, hyper),
-        rng.random() < 0.5,
-        True,
-    )
+    size, height = end - first, _log_marginal(target, plan, block, values, hyper)
     if not math.isfinite(height):
         return False
+    root, coordinates = whitened(tuning, hyper, first, end)
+    steps, backwards, current = size * (3 if size < 4 else 2), rng.random() < 0.5, True
+    trial = hyper.copy()
     for count in range(steps):
         step = steps - 1 - count if backwards else count
-        k = first + step % (end - first)
-        old = hyper[k]
-        hyper[k], correction = propose(tuning, k, old, 2 * step < steps, rng)
-        proposed = _log_marginal(target, plan, block, values, hyper)
+        k = step % size
+        new, correction = propose(0.0, 1.0, coordinates[k], step // size != 1, rng)
+        for i in range(size):
+            trial[first + i] = hyper[first + i] + (new - coordinates[k]) * root[i, k]
+        proposed = _log_marginal(target, plan, block, values, trial)
         current = (
             math.isfinite(proposed) and rng.standard_exponential() > height - proposed - correction
         )
-        height, hyper[k] = (proposed, hyper[k]) if current else (height, old)
+        if current:
+            height, coordinates[k] = proposed, new
+            for i in range(first, end):
+                hyper[i] = trial[i]
     if not current:
         _log_marginal(target, plan, block, values, hyper)
     return True

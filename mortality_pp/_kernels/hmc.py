@@ -112,7 +112,7 @@ def move_for(
         steps: int,
         rng: np.random.Generator,
     ) -> tuple[Floats, float]:
-        """Return the next values and the proposal's energy error. `spread` rescales the root's rows."""
+        """Return the next values and the energy error. `spread` rescales the root's rows."""
         momentum = np.empty(spread.size)
         for i in range(momentum.size):
             momentum[i] = rng.standard_normal()

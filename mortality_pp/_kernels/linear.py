@@ -11,8 +11,8 @@ class Chart(NamedTuple):
     """An affine, block-diagonal map from free coordinates to parameter values.
 
     Each row of `blocks` is (first value, values, first coordinate, coordinates,
-    position in `basis`, or -1 for the identity). `basis` holds one direction per coordinate, end to end,
-    and `dual` the matching rows of the inverse map.
+    position in `basis`, or -1 for the identity). `basis` holds one direction per coordinate,
+    end to end, and `dual` the matching rows of the inverse map.
     """
 
     centre: Floats

@@ -89,7 +89,7 @@ def maximise(
             damping *= 100
             continue
         step = solve(gradient[free])
-        promised = 0.5 * gradient[free] @ step
+        promised = 0.5 * float(gradient[free] @ step)
         trial, trial_height, trial_gradient = moved(values, step)
         rounding = 1e-14 * abs(height)
         if promised < tolerance and damping <= _LEAST_DAMPING and trial_height > height - 1e-3:
@@ -108,5 +108,5 @@ def maximise(
         if gain > 0.5 * promised - rounding:
             damping = _LEAST_DAMPING if promised < tolerance else max(damping / 10, _LEAST_DAMPING)
         elif not gain > 0.1 * promised:
-            damping = max(damping * 4, 1e-2 * promised / (step**2 @ diagonal))
+            damping = max(damping * 4, 1e-2 * promised / float(step**2 @ diagonal + 1e-300))
     return Optimum(values, height, False)

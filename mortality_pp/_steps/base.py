@@ -37,6 +37,10 @@ class FlatStep(BlockedStep):
         """Scatter a chain's start more widely than the posterior, so that R-hat means something."""
         return position
 
+    def log_density(self, position: Floats) -> float:
+        """Return what the method samples: the graph's log density, up to a constant."""
+        raise NotImplementedError
+
     def advance(self, position: Floats) -> tuple[Floats, Stats]:
         raise NotImplementedError
 

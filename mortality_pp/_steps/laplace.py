@@ -1,5 +1,7 @@
 """Gaussian approximations of a surface's posterior."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import optimize
 
@@ -25,7 +27,7 @@ def typical_point(
     The joint mode would not do: it shrinks the sd of a weakly known index towards 0.
     This is a few rounds of stochastic EM from the centre of `space`, with fixed random numbers.
     """
-    rng, spreads = np.random.default_rng(0), np.full(hyper.size, 0.5)
+    rng = np.random.default_rng(0)
     values = maximise(
         target, space.centre, hyper, space.groups, rows, tolerance=0.1, iterations=50
     ).values
@@ -37,7 +39,7 @@ def typical_point(
         for shock in rng.standard_normal((_SAMPLES, root.band.shape[1])):
             update_hyper(
                 target,
-                Tuning(hyper, spreads),
+                Tuning.around(hyper, 0.5),
                 to_values(root.chart, transposed_times(root, shock)),
                 current,
                 rng,
@@ -55,7 +57,7 @@ def typical_point(
 def _conditional(
     target: Target, space: Space, values: Floats, hyper: Floats
 ) -> tuple[float, Floats, Factor]:
-    """Return the log marginal density of `hyper`, the step to the mode, and the precision's factor."""
+    """Return the log marginal of `hyper`, the step to the mode, and the precision's factor."""
     factor = space.factor(information(target, values, hyper, space.groups))
     full = log_conditional(target, values, hyper)[1]
     gradient = np.concatenate(
@@ -63,7 +65,9 @@ def _conditional(
     )
     step = factor.solve(gradient)
     return (
-        log_posterior(target, values, hyper) + 0.5 * gradient @ step - factor.log_determinant(),
+        log_posterior(target, values, hyper)
+        + 0.5 * float(gradient @ step)
+        - factor.log_determinant(),
         step,
         factor,
     )
@@ -80,7 +84,7 @@ def draw(
 
     values, hyper = space.centre, hyper.copy()
     edges = np.unique([0, *target.processes[:, process.HYPER_END], hyper.size])
-    spans = [slice(first, end) for first, end in zip(edges, edges[1:], strict=False)]
+    spans = [slice(first, end) for first, end in pairwise(edges)]
 
     def at(part: Floats, span: slice) -> tuple[float, Floats, Factor]:
         return _conditional(

@@ -135,11 +135,13 @@ def _collapse(
     )
 
 
-def _is_hidden(target: Target, space: Space, precision: Arrow, hyper: Floats, first: int) -> bool:
+def _observed_share(
+    target: Target, space: Space, precision: Arrow, hyper: Floats, first: int
+) -> float:
     basis = dict(space.pieces)[first]
     prior = basis.T @ process_precision(target, hyper, first + np.arange(len(basis))) @ basis
     share = linalg.eigvalsh(prior, space.block(precision, (first, basis)))
-    return bool(np.mean((1 - share) ** 2) < _WELL_OBSERVED)
+    return float(np.mean((1 - share) ** 2))
 
 
 def _directions(chart: Chart, rows: Floats, first: int) -> Floats:
@@ -196,8 +198,10 @@ def approximate(target: Target, space: Space, points: Floats, hyper: Floats) -> 
             row[process.CONSTANT] + np.arange(row[process.SERIES] * (row[process.CONSTANT] >= 0)),
         )
         priors.append((at, process_precision(target, hyper, at)))
-        hidden.append(
-            any(_is_hidden(target, space, precision, hyper, first) for first in _series_starts(row))
+        least = min(
+            _observed_share(target, space, precision, hyper, first) for first in _series_starts(row)
         )
+        lone_sd = row[process.HYPER_END] - row[process.HYPER] == 1
+        hidden.append(least < _WELL_OBSERVED ** (2 if lone_sd else 1))
     root, share = aligned(centred.root(precision), priors)
     return Metric(root, hyper.copy(), share, _collapse(target, space, points, hyper, hidden))

@@ -8,7 +8,7 @@ import pymc as pm
 from .._kernels.hmc import transposed_times
 from .._kernels.jit import Floats
 from .._kernels.linear import to_coordinates, to_values
-from .._kernels.posterior import Target
+from .._kernels.posterior import Target, log_posterior
 from .._kernels.sampler import transition
 from .base import FlatStep, Stats
 from .metric import Space, approximate
@@ -57,6 +57,11 @@ class SurfaceStep(FlatStep):
 
     def _transition(self, *state: Any) -> tuple[Floats, float, int, int]:
         return transition(self._target, self._space.chart, *state)
+
+    def log_density(self, position: Floats) -> float:
+        count = position.size - self._metric.reference.size
+        values = to_values(self._space.chart, position[:count])
+        return log_posterior(self._target, values, position[count:])
 
     def reset_tuning(self) -> None:
         super().reset_tuning()

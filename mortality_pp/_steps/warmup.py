@@ -59,7 +59,7 @@ class Warmup:
     ):
         self._approximate, self._space, self._effort = approximate, space, effort
         self.metric = metric
-        self.tuning = Tuning(metric.reference, np.full(metric.reference.size, 0.25))
+        self.tuning = Tuning.around(metric.reference, 0.35)
         self.step_size, self.duration, self.sweeps = LARGEST_ANGLE, _QUARTER_TURN, effort
         self._acceptance_goal = 0.85 if effort == 1 else 0.93
         self._ends = [round(tune * fraction) for fraction in _WINDOW_ENDS]
@@ -93,7 +93,6 @@ class Warmup:
         count = positions.shape[1] - self.metric.reference.size
         hyper = positions[:, count:]
         values = np.array([to_values(self._space.chart, row[:count]) for row in positions])
-        spreads = np.maximum(hyper.std(axis=0), 0.003)
         directions = _trend_directions(self.metric.root.chart)
         expected = self._expected_spread(directions)
         directions = directions[expected > 1e-9 * (np.abs(directions) @ values.std(axis=0))]
@@ -104,13 +103,15 @@ class Warmup:
             spaced = np.linspace(0, len(values) - 1, 12).astype(int)
             self.metric = self._approximate(values[spaced], hyper.mean(axis=0))
             self._restart_step_size()
-        self.tuning = Tuning(hyper.mean(axis=0), spreads)
+        self.tuning = Tuning.from_draws(hyper)
         before = self.duration
         reach = (trends.std(axis=0) / self._expected_spread(directions)).max(initial=0)
         if not last:
             self.duration = _QUARTER_TURN * (min(reach, 15) if reach > 1.5 else 1)
         if slow and self.duration < 1.5 * before:
-            needed = math.log(0.3) / math.log(min(persistence, 0.75))
+            # The first review's new proposals mend much of what it finds.
+            slowest = 0.54 if self._draws == self._ends[1] else 0.75
+            needed = math.log(0.3) / math.log(min(persistence, slowest))
             self.sweeps = min(math.ceil(self.sweeps * needed), _MOST_SWEEPS * self._effort)
 
     def _expected_spread(self, directions: Floats) -> Floats:

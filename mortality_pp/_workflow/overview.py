@@ -24,7 +24,10 @@ def verdict(fit: Fit) -> str:
     attrs = Fitted.of(fit).posterior.attrs
     state = "Converged" if attrs.get("converged", 1) else "NOT converged"
     if "max_rhat" in attrs:
-        return f"{state}: largest R-hat {attrs['max_rhat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}."
+        return (
+            f"{state}: largest R-hat {attrs['max_rhat']:.3f}, smallest bulk ESS "
+            f"{attrs['min_ess_bulk']:.0f}."
+        )
     if attrs["method"] == "bootstrap":
         return (
             f"Bootstrap: {attrs['failed_replicates']} of {attrs['replicates']} replicates failed."
@@ -43,7 +46,9 @@ def _end(mx: xr.DataArray) -> float:
 def can_close(mx: xr.DataArray) -> bool:
     ages = mx["age"].values
     start = min(_end(mx), _CLOSING_AGE)
-    return start >= _YOUNGEST_CLOSING_AGE and ((ages >= start - 20) & (ages < start)).sum() >= 2
+    return (
+        start >= _YOUNGEST_CLOSING_AGE and int(((ages >= start - 20) & (ages < start)).sum()) >= 2
+    )
 
 
 def closed(mx: xr.DataArray, method: str = "kannisto", max_age: int = _OPEN_AGE) -> xr.DataArray:

@@ -25,7 +25,9 @@ class Naming:
 
     def dims(self, order: Order) -> dict[str, tuple[str, ...]]:
         each = (self.dim,) if self.series > 1 else ()
-        dims = {self(order.constant_name): each} if order.constant else {}
+        dims: dict[str, tuple[str, ...]] = (
+            {self(order.constant_name): each} if order.constant else {}
+        )
         dims[self("sigma")] = each
         if self.series > 1:
             dims[self("correlation")] = (self("pair"),)

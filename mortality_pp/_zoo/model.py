@@ -317,7 +317,9 @@ class Fitted:
     def label(self, values: Floats, **axes: Any) -> xr.DataArray:
         """Label rates whose first axis joins chains and draws. `axes` replace the data's."""
         grid = self.data["weight"]
-        coords = {k: v.variable for k, v in grid.coords.items() if not set(v.dims) & set(axes)}
+        coords: dict[Any, Any] = {
+            k: v.variable for k, v in grid.coords.items() if not set(v.dims) & set(axes)
+        }
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
         shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")

@@ -121,7 +121,8 @@ def merged(defaults: Mapping[str, Prior], given: Mapping[str, Prior]) -> FrozenM
 def check_names(given: Collection[str], valid: Collection[str]) -> None:
     if unknown := [name for name in given if name not in valid]:
         raise ValueError(
-            f"This model has no prior named {listing(unknown)}. Its priors are {listing(valid, 40)}."
+            f"This model has no prior named {listing(unknown)}. Its priors are "
+            f"{listing(valid, 40)}."
         )
 
 
@@ -162,10 +163,8 @@ def support(prior: Prior) -> tuple[float, float]:
 
 def inside(prior: Prior, values: Floats) -> Floats:
     """Move starting values into the prior's support."""
-    low, high = support(prior)
-    low, high = (
-        np.asarray(prior.parameters.get(k, v)) for k, v in (("lower", low), ("upper", high))
-    )
+    ends = zip(("lower", "upper"), support(prior), strict=True)
+    low, high = (np.asarray(prior.parameters.get(name, end)) for name, end in ends)
     margin = np.minimum(0.05 * (high - low), 0.05 * np.abs(values) + 1e-6)
     return np.where(values <= low, low + margin, np.where(values >= high, high - margin, values))
 

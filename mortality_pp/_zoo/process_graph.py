@@ -38,7 +38,9 @@ def _whiten_arma(series: Any, count: int, ar: list, ma: list) -> tuple[Any, Any]
     pure = pt.linalg.solve_triangular(system, first, lower=True)
     weights = list(enumerate([1.0, *(-value for value in coefficients_from_partials(ma))]))
     steps = np.arange(count)
-    covariance = sum(a * b * pure[np.abs(steps + i - j)] for i, a in weights for j, b in weights)
+    covariance: Any = sum(
+        a * b * pure[np.abs(steps + i - j)] for i, a in weights for j, b in weights
+    )
     root = pt.linalg.cholesky(covariance[np.abs(steps[:, None] - steps)])
     return pt.linalg.solve_triangular(root, series, lower=True), pt.log(pt.diag(root)).sum()
 
@@ -52,7 +54,8 @@ def log_density(
     proportional to its gap.
     """
     count, root = gaps.size, correlation_root(correlations, len(differences))
-    total, shocks = 0.0, []
+    total = 0.0
+    shocks: list[Any] = []
     for series, sd, row in zip(differences, sds, root, strict=True):
         white, log_spread = (
             _whiten_arma(series, count, ar, ma) if ma else _whiten_ar(series, count, ar)

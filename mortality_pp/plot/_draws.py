@@ -27,7 +27,7 @@ def _prepared(draws: xr.DataArray, age: Ages, x: str | None) -> tuple[xr.DataArr
         if (absent := np.setdiff1d(age, draws["age"])).size:
             raise DataError(f"There is no age {listing(absent)} in these draws.")
         draws = draws.sel(age=np.atleast_1d(age)) if "age" in draws.dims else draws
-    candidates = [dim for dim in ("year", "cohort", "age") if dim in draws.dims]
+    candidates: list[str] = [dim for dim in ("year", "cohort", "age") if dim in draws.dims]
     x = x or next((dim for dim in candidates if draws.sizes[dim] > 1), (candidates or [""])[0])
     if x not in draws.dims:
         raise DataError(f"There is no year, cohort or age to plot along in {draws.dims}.")

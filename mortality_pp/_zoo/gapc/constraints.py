@@ -133,7 +133,9 @@ def _candidates(design: Design, pilot: Pilot, seen: np.ndarray) -> Iterator[Rule
             yield Rule(block, np.ones(block.size), 1.0, f"sum({title}) = 1")
         else:
             weights = pilot.age_weight * own
-            yield Rule(block, weights, weights @ own, f"{title} is scaled like its SVD estimate")
+            yield Rule(
+                block, weights, float(weights @ own), f"{title} is scaled like its SVD estimate"
+            )
     for block in (loading for loading in loadings if loading.name == "beta"):
         own, title = pilot.values[block.span], _title(block, design)
         for function in fixed_loadings(design).T:
@@ -141,7 +143,7 @@ def _candidates(design: Design, pilot: Pilot, seen: np.ndarray) -> Iterator[Rule
         for other in (o for o in loadings if o.name == "beta" and o != block):
             weights = pilot.age_weight * pilot.values[other.span]
             text = f"{title} holds no more of {_title(other, design)} than its SVD estimate"
-            yield Rule(block, weights, weights @ own, text)
+            yield Rule(block, weights, float(weights @ own), text)
     for name in ("gamma", "kappa"):
         for degree in range(_HIGHEST_DEGREE + 1):
             for block in design.named(name):

@@ -1,6 +1,6 @@
 """Where each parameter of a model lies in the kernels' vector of values."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -37,7 +37,7 @@ class Dynamics(NamedTuple):
 
     process: Process
     naming: Naming
-    index: str
+    parameter: str
     rows: slice
 
 
@@ -70,15 +70,16 @@ class Design:
         self.labels = {"age": ages, "year": years, "cohort": years[:0]}
         self.shape = (ages.size, years.size)
         unknown_year = np.full(years.size, np.nan)
-        products = []  # (loading's name, term, age function, year function); NaN is estimated.
+        # Each is (name of the loading, term, age function, year function); NaN is estimated.
+        products: list[tuple[str, Any, Floats, Floats]] = []
         if model.static_age:
             products.append(("alpha", None, np.full(ages.size, np.nan), np.ones(years.size)))
         if model.age_trend:
             products.append(
                 (trend_name(model), None, np.full(ages.size, np.nan), data["centred_year"].values)
             )
-        for term in range(len(model.period)):
-            products.append(("beta", term + 1, data["age_function"].values[term], unknown_year))
+        for row in range(len(model.period)):
+            products.append(("beta", row + 1, data["age_function"].values[row], unknown_year))
 
         born, cohort_loading = np.zeros((0, 0), dtype=np.int64), np.zeros(ages.size)
         if model.cohort is not None:

@@ -152,7 +152,8 @@ class Maximiser:
         """Fit the processes, and fill the indexes that have no data with their expectation."""
         design, estimated = self.design, np.full(self.design.size, np.nan)
         estimated[self.identification.supported] = values[self.identification.supported]
-        values, result, fits = values.copy(), {}, []
+        values, fits = values.copy(), []
+        result: Draws = {}
         for number, (process, naming, index, rows) in enumerate(design.dynamics):
             blocks = design.named(index)[rows]
             series = np.array([estimated[block.span] for block in blocks])
@@ -189,8 +190,10 @@ def _problems(
     design, problems = maximiser.design, []
     if (flags := maximiser.vanishing(design.cells, best.values)).any():
         problems.append(
-            f"The likelihood has no finite maximum: rates at age {listing(design.labels['age'][flags.any(axis=1)])} "
-            "run to their limit, for lack of deaths or of survivors. Leave out or group those ages, or raise clip."
+            "The likelihood has no finite maximum: rates at age "
+            f"{listing(design.labels['age'][flags.any(axis=1)])} "
+            "run to their limit, for lack of deaths or of survivors. Leave out or group "
+            "those ages, or raise clip."
         )
     elif not best.converged:
         problems.append(

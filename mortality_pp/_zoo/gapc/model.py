@@ -126,10 +126,11 @@ class GAPC(Model):
         *period, cohort = (
             grid.age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort)
         )
-        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(GAPC)}
-        return GAPC(
-            **given | {"period": period, "cohort": cohort, "constraints": self._constraints()}
-        )
+        given: dict[str, Any] = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(GAPC)
+        }
+        given.update(period=period, cohort=cohort, constraints=self._constraints())
+        return GAPC(**given)
 
     def _problem(self, data: xr.Dataset) -> Problem:
         return SurfaceProblem(self, data)

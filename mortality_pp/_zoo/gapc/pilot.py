@@ -23,7 +23,7 @@ class Pilot(NamedTuple):
 
 
 def crude_surface(observations: Observations, offset: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return a predictor for each age and for each cell, shrunk where data are thin, and age weights."""
+    """Return predictors by age and by cell, shrunk where data are thin, and age weights."""
     likelihood, weight = observations.likelihood, observations.on_grid(observations.weight)
     rows = np.arange(len(weight))
     near = np.exp(-np.abs(rows[:, None] - rows) / 1.5)

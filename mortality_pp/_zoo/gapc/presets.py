@@ -84,7 +84,7 @@ class RenshawHaberman(_Preset):
 
 @dataclass(frozen=True, repr=False)
 class APC(_Preset):
-    """``alpha[x] + kappa[t] + gamma[t - x]``; gamma has no level and no trend. Options as in `GAPC`.
+    """``alpha[x] + kappa[t] + gamma[t - x]``; gamma has no level or trend. Options as in `GAPC`.
 
     Examples
     --------

@@ -1,0 +1,64 @@
+"""Data and fits that several test files use."""
+
+import json
+import os
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mortality_pp as mpp
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("MORTALITY_PP_SHARED", ROOT.parent / "shared"))
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def shared(name):
+    """Return a file of the outside data and references. Without them CI fails and others skip."""
+    if not SHARED.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the folder {SHARED}")
+    return SHARED / name
+
+
+@cache
+def reference(name):
+    return json.loads(shared(f"reference/{name}.json").read_text())
+
+
+@cache
+def population(name):
+    return mpp.read(shared(f"data/{name}"))
+
+
+_denmark = cache(mpp.datasets.denmark)
+
+
+def danes(ages=(0, 99), years=(1974, 2012), sex="male"):
+    data = _denmark().sel(age=slice(*ages), year=slice(*years))
+    return (data if sex is None else data.sel(sex=sex)).copy(deep=True)
+
+
+def thinned(data, factor):
+    """Keep one life in `factor`."""
+    deaths = np.random.default_rng(0).binomial(data["deaths"].values.astype(int), 1 / factor)
+    return data.assign(deaths=data["deaths"].copy(data=deaths), exposure=data["exposure"] / factor)
+
+
+def short_fit(model, data, **options):
+    """Fit with too few draws to converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mpp.ConvergenceWarning)
+        return model.fit(data, **{"draws": 50, "tune": 50, "chains": 2, **QUIET, **options})
+
+
+@cache
+def lee_carter(method="mcmc"):
+    """Return a shared fit, which tests must not change."""
+    return mpp.LeeCarter().fit(danes((60, 89)), method=method, **QUIET)
+
+
+def point(values):
+    return values.isel(chain=0, draw=0, drop=True)
