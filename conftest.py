@@ -1,5 +1,10 @@
 """Settings for the tests and for the examples in docstrings and docs."""
 
+import os
+
+# The tests run in parallel, so threads would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import matplotlib
 import numpy as np
 import pytest

@@ -8,7 +8,7 @@ from mortality_pp._kernels import linear, posterior, surface
 
 
 def _prior_draws(target, chart, count, rng):
-    """Draw by brute force: weigh hyperparameters by their marginal, under which values are normal."""
+    """Weigh candidate hyperparameters by their marginal; given them the values are normal."""
     blind = target._replace(cells=target.cells._replace(weight=0 * target.cells.weight))
     size = chart.blocks[-1, 2:4].sum()
     basis = np.array([linear.to_values(chart, unit) - chart.centre for unit in np.eye(size)])

@@ -97,7 +97,7 @@ def annuity(
 
     Examples
     --------
-    >>> mx = xr.DataArray([0.1], coords={"age": [65], "age_width": ("age", [np.inf])})
+    >>> mx = xr.DataArray([0.1], {"age": [65], "age_width": ("age", [np.inf])}, "age")
     >>> round(float(mpp.annuity(mx, age=65, rate=0.03)), 3)
     8.229
     """
@@ -154,7 +154,7 @@ def insurance(
 
     Examples
     --------
-    >>> mx = xr.DataArray([0.1], coords={"age": [65], "age_width": ("age", [np.inf])})
+    >>> mx = xr.DataArray([0.1], {"age": [65], "age_width": ("age", [np.inf])}, "age")
     >>> round(float(mpp.insurance(mx, age=65, rate=0.03)), 3)
     0.76
     """

@@ -60,7 +60,7 @@ def life_table(
 
     Examples
     --------
-    >>> mx = xr.DataArray([0.1, 0.5], coords={"age": [80, 90], "age_width": ("age", [10, np.inf])})
+    >>> mx = xr.DataArray([0.1, 0.5], {"age": [80, 90], "age_width": ("age", [10, np.inf])}, "age")
     >>> mpp.life_table(mx).lx.values.round()
     array([100000.,  36788.])
     """
@@ -121,7 +121,7 @@ def life_expectancy(
 
     Examples
     --------
-    >>> mx = xr.DataArray([0.1, 0.5], coords={"age": [80, 90], "age_width": ("age", [10, np.inf])})
+    >>> mx = xr.DataArray([0.1, 0.5], {"age": [80, 90], "age_width": ("age", [10, np.inf])}, "age")
     >>> round(float(mpp.life_expectancy(mx, age=80)), 2)
     7.06
     """

@@ -53,6 +53,7 @@ def _fitted(name):
     return case, fit, (lambda mx: point(mpp.qx(mx) if case["link"] == "logit" else mx))
 
 
+@pytest.mark.filterwarnings("ignore:.*no usable observed rate")
 @pytest.mark.parametrize("name", CASES)
 def test_matches_stmomo(name):
     case, fit, scale = _fitted(name)

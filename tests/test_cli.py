@@ -1,0 +1,83 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import danes, shared
+
+import mortality_pp as mpp
+from mortality_pp._cli.main import main
+
+
+def test_forecast_of_the_danish_data(capsys):
+    assert (
+        main(
+            [
+                "forecast",
+                "--select",
+                "sex=male",
+                "--years",
+                "1990-2012",
+                "--horizon",
+                "12",
+                "--out",
+                "out",
+            ]
+        )
+        == 0
+    )
+    assert "Converged" in capsys.readouterr().out
+    names = {"fit.nc", "life_expectancy.csv", "life_expectancy.png", "life_table.csv"}
+    assert names <= {path.name for path in Path("out").iterdir()}
+    ex = pd.read_csv("out/life_expectancy.csv").set_index(["age", "year"])
+    crude = danes().sel(year=2012)
+    observed = mpp.life_expectancy(crude["deaths"] / crude["exposure"])
+    assert ex.loc[(0, 2012), "median"] == pytest.approx(float(observed), abs=0.3)
+    assert ex.loc[(0, 2012), "upper"] < ex.loc[(0, 2024), "lower"]
+    assert mpp.load("out/fit.nc").constant_data["year"][0] == 1990
+
+
+def test_an_hmd_pair_at_all_ages(capsys):
+    files = sorted(map(str, shared("data/files").glob("SWE.*")))
+    assert main(["forecast", *files, "--select", "sex=male", "--paths", "200"]) == 0
+    assert "Converged" in capsys.readouterr().out
+    assert mpp.load("forecast/fit.nc").constant_data["age"][-1] == 110
+    assert pd.read_csv("forecast/life_table.csv").notna().all(axis=None)
+
+
+def test_labels_stay_text_in_tables_and_file_names():
+    frame = danes((70, 89), (2000, 2012), None).to_dataframe().reset_index()
+    frame.replace({"female": "=1+1", "male": "../up"}).to_csv("mine.csv", index=False)
+    assert main(["forecast", "mine.csv", "--method", "mle", "--model", "M8(xc=110, clip=3)"]) == 0
+    assert set(pd.read_csv("forecast/life_table.csv")["sex"]) == {"'=1+1", "../up"}
+    assert len(list(Path("forecast").glob("fit_*.nc"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "absent.csv"),
+        ("--select sex=x", "female, male"),
+        ("--select country=DK", "no 'country'"),
+        ("--ages 120-130", "cover 0-99"),
+        ("--years 2012", "years"),
+        ("--model Lee", "LeeCarter"),
+        ("--model M8", "xc"),
+        ("--model LeeCarter(terms=print(1))", "Cannot build"),
+    ],
+)
+def test_bad_input_gives_one_message_and_no_output(arguments, message, capsys):
+    assert main(["forecast", *arguments.split()]) == 1
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+    assert not list(Path().iterdir())
+
+
+def test_help_does_not_import_pymc():
+    command = [sys.executable, "-X", "importtime", "-m", "mortality_pp", "forecast", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--horizon" in run.stdout
+    assert "mortality_pp._cli" in run.stderr
+    assert "pymc" not in {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
