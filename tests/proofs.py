@@ -5,9 +5,10 @@ import warnings
 import arviz as az
 import numpy as np
 from scipy import stats
-from support import QUIET
 
 import mortality_pp as mpp
+
+from support import QUIET
 
 # The chance that a correct sampler fails one whole check.
 _FALSE_ALARM = 1e-4

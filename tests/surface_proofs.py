@@ -1,10 +1,11 @@
 """Geweke's test for the models that use the surface sampler."""
 
 import numpy as np
-from proofs import bound, geweke_passes
 from scipy import special
 
 from mortality_pp._kernels import linear, posterior, surface
+
+from proofs import bound, geweke_passes
 
 
 def _prior_draws(target, chart, count, rng):

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import danes, shared
 
 import mortality_pp as mpp
 from mortality_pp._cli.main import main
+
+from support import danes, shared
 
 
 def test_forecast_of_the_danish_data(capsys):

@@ -10,9 +10,10 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from support import QUIET, danes, lee_carter, point, short_fit
 
 import mortality_pp as mpp
+
+from support import QUIET, danes, lee_carter, point, short_fit
 
 DATA = danes((70, 79), (1998, 2012))
 

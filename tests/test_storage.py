@@ -4,10 +4,11 @@ import arviz as az
 import h5py
 import pytest
 import xarray as xr
-from support import danes, lee_carter
 
 import mortality_pp as mpp
 from mortality_pp._compat import groups_of
+
+from support import danes, lee_carter
 
 
 @pytest.fixture

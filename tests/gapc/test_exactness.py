@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+
+import mortality_pp as mpp
+
 from proofs import assert_agrees_with_nuts, assert_same_density, bound
 from support import danes, thinned
 from surface_proofs import surface_geweke_passes
-
-import mortality_pp as mpp
 
 SMALL = {"ages": (70, 77), "years": (2000, 2011)}
 MODELS = [

@@ -8,9 +8,10 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import QUIET, danes, point, thinned
 
 import mortality_pp as mpp
+
+from support import QUIET, danes, point, thinned
 
 DATA = danes((65, 84), (1990, 2012))
 

@@ -5,9 +5,10 @@ from functools import cache, partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUIET, danes, point, population, reference
 
 import mortality_pp as mpp
+
+from support import QUIET, danes, point, population, reference
 
 PRESETS = {
     "LC": mpp.LeeCarter,
@@ -109,8 +110,14 @@ def test_posterior_medians_are_near_stmomos_estimate():
     case = reference("stmomo")["cases"]["full_LC"]
     fit = mpp.LeeCarter().fit(_data(case), **QUIET)
     a, b, k = (np.array(case["params"][name]) for name in ("a", "b1", "k1"))
-    medians = mpp.rates(fit).median(("chain", "draw"))
-    assert_allclose(medians, np.exp(a[:, None] + np.outer(b, k)), rtol=0.005)
+    mx = mpp.rates(fit)
+    medians = mx.median(("chain", "draw"))
+    for cell in case["cells"]:
+        ours = medians.sel(age=cell["age"], year=cell["year"])
+        assert ours == pytest.approx(cell["rate"], rel=0.005)
+    # Where deaths are few the priors show, so the whole surface is measured in posterior sds.
+    gaps = (medians - np.exp(a[:, None] + np.outer(b, k))) / mx.std(("chain", "draw"))
+    assert abs(gaps).max() < 0.5
 
 
 # StMoMo 0.4.1.9000 on Danish males aged 55-89: binomial, clip 3. The columns are the cohort
