@@ -51,7 +51,9 @@ def nuts() -> None:
         for model in (mpp.APC(), mpp.M7(), mpp.Plat()):
             ours, theirs = sampled(model, data), sampled(model, data, "nuts")
             ratio = ours.speed / theirs.speed
-            target(f"{name}, {model}: {ours}; NUTS {theirs}; {ratio:.1f} times", ratio >= 10)
+            waited = ratio * (1 + theirs.compiling / theirs.seconds)
+            report = f"{ratio:.1f} times, or {waited:.1f} with the compilation that NUTS repeats"
+            target(f"{name}, {model}: {ours}; NUTS {theirs}; {report}", ratio >= 10)
 
 
 def rivals() -> None:

@@ -2,8 +2,7 @@
 
 import os
 
-for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
-    os.environ[_name] = "1"
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
 import statistics
 import time
@@ -41,6 +40,7 @@ class Run(NamedTuple):
     ess: float
     converged: bool
     fit: Any
+    compiling: float
 
     @property
     def speed(self) -> float:
@@ -73,7 +73,7 @@ def sampled(model: Any, data: xr.Dataset, method: str = "mcmc", **options: Any) 
         nutpie.compile_pymc_model = compile_graph
     attrs = fit.posterior.attrs
     diagnostics = attrs["max_rhat"], attrs["min_ess_bulk"], bool(attrs["converged"])
-    return Run(seconds - compiling[0], *diagnostics, fit)
+    return Run(seconds - compiling[0], *diagnostics, fit, compiling[0])
 
 
 def target(description: str, met: bool) -> None:

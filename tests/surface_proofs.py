@@ -31,12 +31,15 @@ def _prior_draws(target, chart, count, rng):
         yield np.append(np.linalg.solve(root.T, pull + rng.standard_normal(size)), hyper)
 
 
-def surface_geweke_passes(model, data, count=1500, bias=0.0):
+def surface_geweke_passes(model, data, count=1500, bias=0.0, joint_move=True):
     """`bias` is added to the simulated predictor, which a sound test must notice."""
     problem, _, step, _ = bound(model, data)
     target, chart, rng = problem.target, problem.space.chart, np.random.default_rng(1)
     likelihood, hypers = model._likelihood, len(target.hyperprior)
     step.rng, step.tune = rng, False
+    if not joint_move:
+        plan = step._metric.collapse
+        step._warmup.metric = step._metric._replace(collapse=plan._replace(chosen=plan.chosen[:0]))
 
     def predictor(position):
         return surface.predictor(target.surface, linear.to_values(chart, position[:-hypers]))
@@ -48,9 +51,9 @@ def surface_geweke_passes(model, data, count=1500, bias=0.0):
 
     def advance(position, response):
         step._target = target._replace(cells=target.cells._replace(response=response))
-        for _ in range(12):
-            step._warmup.step_size = rng.choice([0.1, 0.3, 1.0])
-            position = step.advance(position)[0]
+        for size in (0.1, 0.3, 1.0):
+            step._warmup.step_size = size
+            position = step.advance(position, 4)[0][-1]
         return position
 
     def fit(position, response):

@@ -1,8 +1,11 @@
 """Summaries of draws."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._errors import check_probability
 
@@ -10,25 +13,49 @@ _COLUMNS = ["mean", "sd", "median", "lower", "upper"]
 _CHUNK = 2_000_000
 
 
-def _statistics(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+def _sorted_rows(draws: xr.DataArray, dtype: type) -> Iterator[NDArray]:
+    """Yield each cell's sorted draws, a chunk of cells at a time."""
     sample = [dim for dim in ("chain", "draw") if dim in draws.dims]
-    others = [dim for dim in draws.dims if dim not in sample]
     count = int(np.prod([draws.sizes[dim] for dim in sample]))
-    columns = draws.transpose(*sample, ...).values.reshape(count, -1)
-    places = (count - 1) * np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+    ordered = draws.transpose(..., *sample).values
+    # Merging strided axes would copy the whole array, so the first is stepped through.
+    whole = ordered.ndim < len(sample) + 2 or ordered.size <= _CHUNK
+    for part in [ordered] if whole else ordered:
+        cells, size = part.reshape(-1, count), max(_CHUNK // count, 1)
+        for first in range(0, len(cells), size):
+            # Sorting contiguous rows is several times faster than numpy's quantile.
+            rows: NDArray = np.array(cells[first : first + size], dtype=dtype, order="C")
+            rows.sort(axis=1)
+            yield rows
+
+
+def _quantiles(rows: NDArray, prob: float) -> NDArray:
+    places = (rows.shape[1] - 1) * np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
     below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
-    table, size = np.empty((columns.shape[1], len(_COLUMNS))), max(_CHUNK // count, 1)
-    for first in range(0, len(table), size):
-        # Sorting contiguous rows is several times faster than numpy's quantile.
-        rows = np.array(columns[:, first : first + size].T, dtype=float, order="C")
-        rows.sort(axis=1)
-        quantiles = rows[:, below] + (places - below) * (rows[:, above] - rows[:, below])
-        quantiles[np.isnan(rows[:, -1])] = np.nan
-        spread = rows.std(axis=1, ddof=min(count - 1, 1))
-        table[first : first + size] = np.column_stack([rows.mean(axis=1), spread, quantiles])
-    labels = [draws.get_index(dim) for dim in others] or [pd.Index([draws.name or "value"])]
+    quantiles = rows[:, below] + (places - below) * (rows[:, above] - rows[:, below])
+    quantiles[np.isnan(rows[:, -1])] = np.nan
+    return quantiles
+
+
+def _labelled(parts: list[NDArray], draws: xr.DataArray, columns: list[str]) -> pd.DataFrame:
+    labels = [draws.get_index(dim) for dim in draws.dims if dim not in ("chain", "draw")]
+    labels = labels or [pd.Index([draws.name or "value"])]
     index = pd.MultiIndex.from_product(labels) if len(labels) > 1 else labels[0]
-    return pd.DataFrame(table, index, _COLUMNS)
+    return pd.DataFrame(np.concatenate([np.empty((0, len(columns))), *parts]), index, columns)
+
+
+def limits(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
+    """Return the median and the limits alone, to the seven digits that written tables hold."""
+    parts = [_quantiles(rows, prob) for rows in _sorted_rows(draws, np.float32)]
+    return _labelled(parts, draws, _COLUMNS[2:])
+
+
+def _statistics(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    parts = []
+    for rows in _sorted_rows(draws, float):
+        spread = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
+        parts.append(np.column_stack([rows.mean(axis=1), spread, _quantiles(rows, prob)]))
+    return _labelled(parts, draws, _COLUMNS)
 
 
 def summarize(draws: xr.DataArray | xr.Dataset, prob: float = 0.95) -> pd.DataFrame:

@@ -75,7 +75,8 @@ def life_table(
             closed = np.where(np.abs(dying) < 1e-6, width / 2, width - (width - years) / dying)
         ax[i] = closed if np.isfinite(width) else years
     lx = np.full(rates.shape, float(radix))
-    lx[1:] *= np.cumprod(1 - q[:-1], axis=0)
+    for i in range(1, len(lx)):  # Several times faster than cumprod along the first axis.
+        lx[i] = lx[i - 1] * (1 - q[i - 1])
     columns = {"mx": rates, "qx": q, "ax": ax, "lx": lx, "dx": lx * q, "Lx": lx * lived}
     columns |= {"Tx": lx * ex, "ex": ex}
     ages = (schedule.edges[:-1], schedule.widths)

@@ -1,14 +1,18 @@
 """``mortality-pp forecast``."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
-from .._data.dataset import keys_of
-from .._errors import DataError
 from . import inputs, outputs
+from .workers import for_each_population
+
+if TYPE_CHECKING:
+    from .._zoo.model import Model
 
 
 def _draw(expectancy: xr.DataArray, title: str, path: Path) -> None:
@@ -30,39 +34,54 @@ def _headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
     return wide.rename(columns="at age {:g}".format).rename_axis(columns=None).reset_index()
 
 
+class _Result(NamedTuple):
+    tables: dict[str, pd.DataFrame]
+    expectancy: xr.DataArray
+    caption: str
+    time: str
+    last: int
+    verdict: str
+
+
+def _forecast(
+    model: "Model",
+    options: Namespace,
+    paths: dict[Any, Path],
+    data: xr.Dataset,
+    labels: tuple[Any, ...],
+    progressbar: bool,
+) -> _Result:
+    from .._workflow.overview import Outlook, verdict
+    from .._workflow.storage import save
+
+    fit = model.fit(data, **outputs.fit_options(options), progressbar=progressbar)
+    outlook = Outlook.of(fit, options.horizon, options.paths, options.seed)
+    save(fit, paths[labels])
+    tables = {"life_expectancy": outlook.expectancy_table(), "life_table": outlook.life_tables()}
+    tables = {name: outputs.with_keys(table, data) for name, table in tables.items()}
+    expectancy = outlook.expectancy.reset_coords(drop=True)
+    return _Result(tables, expectancy, outlook.caption, outlook.time, outlook.last, verdict(fit))
+
+
 def run(options: Namespace) -> None:
     data = inputs.selected_data(options)
     outputs.check_folder(options.out)
     model = inputs.chosen_model(options.model)
-
-    from .._workflow.overview import Outlook, verdict
-    from .._workflow.storage import save
-
-    tables: dict[str, list[pd.DataFrame]] = {"life_expectancy": [], "life_table": []}
-    expectancies, verdicts = {}, []
     with outputs.staged(options.out) as folder:
-        for labels, one in inputs.populations(data, [] if model._joint else None):
-            name = outputs.printable(", ".join(map(str, labels)))
-            try:
-                fit = model.fit(one, **outputs.fit_options(options))
-                outlook = Outlook.of(fit, options.horizon, options.paths, options.seed)
-            except DataError as error:
-                raise DataError(f"{name}: {error}" if name else error) from None
-            save(fit, outputs.numbered(folder, "fit", labels, ".nc"))
-            tables["life_expectancy"].append(outputs.with_keys(outlook.expectancy_table(), one))
-            tables["life_table"].append(outputs.with_keys(outlook.life_tables(), one))
-            expectancies[name] = outlook.expectancy.reset_coords(drop=True)
-            verdicts.append(f"{name}: {verdict(fit)}" if name else verdict(fit))
-        if not verdicts:
-            raise DataError(f"The selected {' and '.join(keys_of(data))} have no data.")
-        for stem, parts in tables.items():
-            outputs.write_csv(pd.concat(parts), folder / f"{stem}.csv")
-        joined = xr.concat(list(expectancies.values()), pd.Index(expectancies, name="population_"))
+        labels = [labels for labels, _ in inputs.populations(data, [] if model._joint else None)]
+        job = partial(_forecast, model, options, outputs.numbered(folder, "fit", labels, ".nc"))
+        done = for_each_population(job, data, model._joint)
+        first = done[0].result
+        tables = {
+            stem: pd.concat([each.result.tables[stem] for each in done], ignore_index=True)
+            for stem in first.tables
+        }
+        for stem, table in tables.items():
+            outputs.write_csv(table, folder / f"{stem}.csv")
+        names = pd.Index([each.name for each in done], name="population_")
+        joined = xr.concat([each.result.expectancy for each in done], names)
         _draw(joined, model._title, folder / "life_expectancy.png")
-        print(f"{model._title}: {outlook.caption}, median (95% interval)")
-        outputs.show(
-            _headline(
-                pd.concat(tables["life_expectancy"], ignore_index=True), outlook.time, outlook.last
-            )
-        )
-        print("\n".join(verdicts))
+        print(f"{model._title}: {first.caption}, median (95% interval)")
+        outputs.show(_headline(tables["life_expectancy"], first.time, first.last))
+        for each in done:
+            print(f"{each.name}: " * bool(each.name) + each.result.verdict)

@@ -1,5 +1,6 @@
 """Running a command, and turning its failures into one message."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -32,3 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted; nothing was written.", file=sys.stderr)
         return 130
     return 0
+
+
+def console() -> int:
+    # Collecting garbage among PyMC's many long-lived objects would take a fifth of the run.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

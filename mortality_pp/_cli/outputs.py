@@ -1,7 +1,6 @@
 """Writing results whole, with users' labels kept as text."""
 
 import shutil
-import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
@@ -43,12 +42,16 @@ def staged(out: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def numbered(folder: Path, stem: str, labels: tuple[Any, ...], suffix: str) -> Path:
-    """Name a population's file, apart from the others even where letter case is ignored."""
-    name = f"{stem}_{file_stem(labels)}" if labels else stem
-    while (name + suffix).lower() in (file.name.lower() for file in folder.iterdir()):
-        name += "_"
-    return folder / (name + suffix)
+def numbered(folder: Path, stem: str, populations: list[Any], suffix: str) -> dict[Any, Path]:
+    """Name each population's file, apart from the others even where letter case is ignored."""
+    paths, taken = {}, set()
+    for labels in populations:
+        name = f"{stem}_{file_stem(labels)}" if labels else stem
+        while name.lower() in taken:
+            name += "_"
+        taken.add(name.lower())
+        paths[labels] = folder / (name + suffix)
+    return paths
 
 
 def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
@@ -82,5 +85,4 @@ def show(table: pd.DataFrame) -> None:
 
 
 def fit_options(options: Namespace) -> dict[str, Any]:
-    shared = {"method": options.method, "draws": options.draws, "random_seed": options.seed}
-    return shared | {"progressbar": sys.stdout.isatty()}
+    return {"method": options.method, "draws": options.draws, "random_seed": options.seed}

@@ -140,9 +140,9 @@ def make_parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--paths",
         type=_at_least(1),
-        default=2000,
+        default=1000,
         metavar="N",
-        help="simulated futures; default: 2000",
+        help="simulated futures; default: 1000",
     )
     _add_fitting(forecast, "forecast")
     return parser

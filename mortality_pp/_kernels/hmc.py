@@ -26,6 +26,29 @@ class Root(NamedTuple):
     band: Floats
 
 
+class Pace(NamedTuple):
+    """The largest angle of a step, the typical angle of a path, and the paths in a draw."""
+
+    step_size: float
+    duration: float
+    sweeps: int
+
+
+class State(NamedTuple):
+    values: Floats
+    height: float
+    gradient: Floats
+
+
+@kernel
+def record(stats: Floats, pace: Pace, steps: int, error: float) -> None:
+    """Add a path to a draw's acceptance rate, step size, steps, sweeps and divergence flag."""
+    stats[0] += math.exp(-max(error, 0.0)) / pace.sweeps
+    stats[1], stats[3] = pace.step_size, pace.sweeps
+    stats[2] += steps
+    stats[4] = max(stats[4], error > DIVERGENCE)
+
+
 @kernel
 def times(root: Root, vector: Floats) -> Floats:
     """Return R v."""
@@ -93,7 +116,7 @@ def path(step_size: float, duration: float, rng: np.random.Generator) -> tuple[f
 
 def move_for(
     log_density: Callable[[Any, Floats, Floats], tuple[float, Floats]],
-) -> Callable[..., tuple[Floats, float]]:
+) -> Callable[..., tuple[State, float]]:
     """Build the move for ``log_density(target, values, hyper)``, which also returns its gradient.
 
     Kicks of tan(angle / 2) around a drift of sin(angle) turn a standard Gaussian
@@ -106,17 +129,17 @@ def move_for(
         target: Any,
         root: Root,
         spread: Floats,
-        values: Floats,
+        state: State,
         hyper: Floats,
         angle: float,
         steps: int,
         rng: np.random.Generator,
-    ) -> tuple[Floats, float]:
-        """Return the next values and the energy error. `spread` rescales the root's rows."""
+    ) -> tuple[State, float]:
+        """Return the next state and the energy error. `spread` rescales the root's rows."""
         momentum = np.empty(spread.size)
         for i in range(momentum.size):
             momentum[i] = rng.standard_normal()
-        height, gradient = log_density(target, values, hyper)
+        values, height, gradient = state
         energy = 0.5 * dot(momentum, momentum) - height
         trial, half = values.copy(), math.tan(angle / 2)
         for step in range(steps):
@@ -124,11 +147,11 @@ def move_for(
             _drift(root, spread, trial, momentum, math.sin(angle))
             height, gradient = log_density(target, trial, hyper)
             if not height > -energy - 100 * DIVERGENCE:
-                return values, math.inf
+                return state, math.inf
         _kick(root, spread, momentum, gradient, half)
         error = 0.5 * dot(momentum, momentum) - height - energy
         if rng.standard_exponential() > error:
-            return trial, error
-        return values, math.inf if math.isnan(error) else error
+            return State(trial, height, gradient), error
+        return state, math.inf if math.isnan(error) else error
 
     return move

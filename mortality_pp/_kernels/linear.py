@@ -62,6 +62,13 @@ def add_scaled(target: Floats, factor: float, source: Floats) -> None:
         target[i] += factor * source[i]
 
 
+@kernel
+def store(target: Floats, first: Floats, second: Floats) -> None:
+    """Write two vectors end to end. Slice assignment would add seconds of compilation."""
+    for i in range(target.size):
+        target[i] = first[i] if i < first.size else second[i - first.size]
+
+
 # Slices cost reference counts, and signed indexes a check that stops vectorising,
 # so the inner loops below take offsets.
 

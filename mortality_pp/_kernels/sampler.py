@@ -1,6 +1,5 @@
 """One Markov transition for a `Target`: HMC on the values, then the hyperparameters."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from . import collapsed, hmc, likelihood, process, surface
 from .hyper import Tuning, scan_for
 from .jit import Floats, kernel
-from .linear import Chart, to_coordinates, to_values
+from .linear import Chart, add_scaled, store, to_coordinates, to_values
 from .posterior import Target, has_dispersion, log_conditional, log_hyperprior
 
 
@@ -77,34 +76,47 @@ def update_hyper(
 
 
 @kernel
-def transition(
+def _refreshed(target: Target, state: hmc.State, old: Floats, new: Floats) -> hmc.State:
+    """Follow a change of the processes' hyperparameters, without evaluating the likelihood."""
+    values, height, gradient = state
+    stale = np.zeros(gradient.size)
+    for k in range(target.processes.shape[0]):
+        height += process.log_density(target.processes[k], target.gaps[k], values, new, gradient)
+        height -= process.log_density(target.processes[k], target.gaps[k], values, old, stale)
+    add_scaled(gradient, -1.0, stale)
+    return hmc.State(values, height, gradient)
+
+
+@kernel
+def transitions(
     target: Target,
     chart: Chart,
     metric: Metric,
     tuning: Tuning,
+    pace: hmc.Pace,
     position: Floats,
-    step_size: float,
-    duration: float,
-    sweeps: int,
+    count: int,
     rng: np.random.Generator,
-) -> tuple[Floats, float, int, int]:
-    """Advance `position`: the coordinates of `chart`, followed by the hyperparameters.
-
-    Returns the new position, the mean acceptance probability, the number of
-    integration steps and the number of trajectories that diverged.
-    """
-    count = position.size - target.hyperprior.shape[0]
-    values, hyper = to_values(chart, position[:count]), position[count:].copy()
-    acceptance, all_steps, diverged = 0.0, 0, 0
-    for _ in range(sweeps):
-        angle, steps = hmc.path(step_size, duration, rng)
-        spread = _follow(target, metric, hyper)
-        values, error = _hamiltonian_move(
-            target, metric.root, spread, values, hyper, angle, steps, rng
-        )
-        acceptance += math.exp(-max(error, 0.0)) / sweeps
-        all_steps += steps
-        diverged += error > hmc.DIVERGENCE
-        values = collapsed.move(target, metric.collapse, tuning, values, hyper, rng)
-        update_hyper(target, tuning, values, hyper, rng)
-    return np.concatenate((to_coordinates(chart, values), hyper)), acceptance, all_steps, diverged
+) -> tuple[Floats, Floats]:
+    """Advance `position`: the coordinates of `chart`, followed by the hyperparameters."""
+    size = position.size - target.hyperprior.shape[0]
+    values, hyper = to_values(chart, position[:size]), position[size:].copy()
+    state = hmc.State(values, *log_conditional(target, values, hyper))
+    positions, stats = np.empty((count, position.size)), np.zeros((count, 5))
+    for draw in range(count):
+        for _ in range(pace.sweeps):
+            angle, steps = hmc.path(pace.step_size, pace.duration, rng)
+            spread = _follow(target, metric, hyper)
+            state, error = _hamiltonian_move(
+                target, metric.root, spread, state, hyper, angle, steps, rng
+            )
+            hmc.record(stats[draw], pace, steps, error)
+            old = hyper.copy()
+            values = collapsed.move(target, metric.collapse, tuning, state.values, hyper, rng)
+            update_hyper(target, tuning, values, hyper, rng)
+            if has_dispersion(target) or metric.collapse.chosen.size:
+                state = hmc.State(values, *log_conditional(target, values, hyper))
+            else:
+                state = _refreshed(target, state, old, hyper)
+        store(positions[draw], to_coordinates(chart, values), hyper)
+    return positions, stats

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from .._kernels.hmc import transposed_times
+from .._kernels.hmc import Pace, transposed_times
 from .._kernels.jit import Floats
 from .._kernels.linear import to_coordinates, to_values
 from .._kernels.posterior import Target, log_posterior
-from .._kernels.sampler import transition
+from .._kernels.sampler import transitions
 from .base import FlatStep, Stats
 from .metric import Space, approximate
 from .warmup import Warmup
@@ -55,8 +55,8 @@ class SurfaceStep(FlatStep):
         target: Target = self._target
         return approximate(target, self._space, points, hyper)
 
-    def _transition(self, *state: Any) -> tuple[Floats, float, int, int]:
-        return transition(self._target, self._space.chart, *state)
+    def _transitions(self, *state: Any) -> tuple[Floats, Floats]:
+        return transitions(self._target, self._space.chart, *state)
 
     def log_density(self, position: Floats) -> float:
         count = position.size - self._metric.reference.size
@@ -81,19 +81,10 @@ class SurfaceStep(FlatStep):
         hyper = position[count:] + self.rng.uniform(-0.5, 0.5, position.size - count)
         return np.concatenate([to_coordinates(chart, values), hyper])
 
-    def advance(self, position: Floats) -> tuple[Floats, Stats]:
+    def advance(self, position: Floats, count: int) -> tuple[Floats, Floats]:
         warmup = self._warmup
-        position, acceptance, steps, diverged = self._transition(
-            warmup.metric,
-            warmup.tuning,
-            position,
-            warmup.step_size,
-            warmup.duration,
-            warmup.sweeps,
-            self.rng,
-        )
-        stats = {"acceptance_rate": acceptance, "step_size": warmup.step_size, "n_steps": steps}
-        stats |= {"sweeps": warmup.sweeps, "diverging": diverged > 0}
-        if self.tune:
-            warmup.observe(position, acceptance)
-        return position, stats
+        pace = Pace(warmup.step_size, float(warmup.duration), warmup.sweeps)
+        return self._transitions(warmup.metric, warmup.tuning, pace, position, count, self.rng)
+
+    def observe(self, position: Floats, stats: Stats) -> None:
+        self._warmup.observe(position, stats["acceptance_rate"])

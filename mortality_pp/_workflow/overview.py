@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._actuarial.closing import close
-from .._actuarial.summary import summarize
+from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
 from .._zoo.model import Fitted
@@ -72,7 +72,7 @@ def headline_ages(mx: xr.DataArray) -> list[float]:
 def table_of(mx: xr.DataArray) -> pd.DataFrame:
     """Return a life table of medians, with 95% limits for qx and ex."""
     table = life_table(mx, max_age=limit_of(mx))
-    parts = {name: summarize(table[name]) for name in ("mx", "qx", "lx", "ex")}
+    parts = {name: limits(table[name]) for name in ("mx", "qx", "lx", "ex")}
     columns = {}
     for name, part in parts.items():
         columns[name] = part["median"]

@@ -53,7 +53,7 @@ class Layout:
 
 
 class Problem(ABC):
-    tune: ClassVar[int] = 300
+    tune: ClassVar[int] = 250
     advice: ClassVar[str] = "tighter priors, a simpler model, or method='nuts'"
 
     layout: Layout

@@ -71,5 +71,9 @@ def test_geweke(model):
     assert surface_geweke_passes(model, TINY)
 
 
+def test_geweke_without_the_joint_move():
+    assert surface_geweke_passes(mpp.APC(priors=_LEVEL), TINY, joint_move=False)
+
+
 def test_geweke_notices_a_wrong_likelihood():
     assert not surface_geweke_passes(mpp.LeeCarter(priors=_LEVEL), TINY, bias=0.03)
