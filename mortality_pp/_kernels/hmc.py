@@ -46,7 +46,7 @@ def record(stats: Floats, pace: Pace, steps: int, error: float) -> None:
     stats[0] += math.exp(-max(error, 0.0)) / pace.sweeps
     stats[1], stats[3] = pace.step_size, pace.sweeps
     stats[2] += steps
-    stats[4] = max(stats[4], error > DIVERGENCE)
+    stats[4] = 1.0 if error > DIVERGENCE else stats[4]
 
 
 @kernel
