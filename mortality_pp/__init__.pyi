@@ -19,6 +19,7 @@ from ._data.reshape import rates_from_average_force as rates_from_average_force
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import DataError as DataError
 from ._errors import DataWarning as DataWarning
+from ._errors import FitWarning as FitWarning
 from ._errors import SamplerWarning as SamplerWarning
 from ._version import __version__ as __version__
 from ._workflow.bootstrap import bootstrap as bootstrap
@@ -27,6 +28,7 @@ from ._workflow.judge import goodness_of_fit as goodness_of_fit
 from ._workflow.judge import log_likelihood as log_likelihood
 from ._workflow.judge import posterior_predictive as posterior_predictive
 from ._workflow.judge import residuals as residuals
+from ._workflow.smoothing import smooth as smooth
 from ._workflow.storage import load as load
 from ._workflow.storage import save as save
 from ._zoo.gapc.constraints import Constraint as Constraint
@@ -40,6 +42,8 @@ from ._zoo.gapc.presets import M8 as M8
 from ._zoo.gapc.presets import LeeCarter as LeeCarter
 from ._zoo.gapc.presets import Plat as Plat
 from ._zoo.gapc.presets import RenshawHaberman as RenshawHaberman
+from ._zoo.laws.heligman_pollard import HeligmanPollard as HeligmanPollard
+from ._zoo.laws.model import MortalityLaw as MortalityLaw
 from ._zoo.predict import forecast as forecast
 from ._zoo.predict import forecast_indexes as forecast_indexes
 from ._zoo.predict import rates as rates

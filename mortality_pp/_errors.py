@@ -20,6 +20,10 @@ class ConvergenceWarning(UserWarning):
     """A sampler or an optimiser did not reach a result that can be trusted."""
 
 
+class FitWarning(UserWarning):
+    """A fit has converged, but to something that its user may not expect."""
+
+
 class SamplerWarning(UserWarning):
     """A fit uses a slower sampler than the model's own."""
 

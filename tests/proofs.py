@@ -52,7 +52,7 @@ def assert_same_density(model, data, scatter=0.05):
         height, *values = evaluate(point)
         heights.append(height)
         gaps.append(height - step.log_density(position))
-        ours = problem.parameters({name: value[None, None] for name, value in point.items()})
+        ours = problem.parameters({name: value[None, None] for name, value in point.items()}, rng)
         for variable, value in zip(reported, values, strict=True):
             np.testing.assert_allclose(
                 np.ravel(ours[variable.name]), np.ravel(value), rtol=1e-8, atol=1e-12

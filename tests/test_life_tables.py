@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -121,15 +122,15 @@ def test_the_window_blends_probabilities():
     assert_allclose(closed[:4], [q[0], 0.75 * q[1] + 0.25 * q[3], (q[2] + q[3]) / 2, q[3]])
 
 
-def test_old_age_data_pull_the_curve_to_them():
-    data = danes().sel(year=2012)
-    crude = data["deaths"] / data["exposure"]
-    young = crude.sel(age=slice(50, 70))
-    errors = [
-        abs(np.log(mpp.close(young, data=extra) / crude).sel(age=slice(85, 95)).mean())
-        for extra in (data, None)
-    ]
-    assert errors[0] < min(0.05, errors[1] / 2)
+def test_closing_with_old_age_data_is_a_poisson_regression():
+    data = danes((51, 98)).sel(year=2012)
+    young = (data["deaths"] / data["exposure"]).sel(age=slice(None, 70))
+    ages = sm.add_constant(data["age"].values)
+    glm = sm.GLM(
+        data["deaths"].values, ages, sm.families.Poisson(), exposure=data["exposure"].values
+    )
+    closed = mpp.close(young, "gompertz", data=data).sel(age=slice(71, 98))
+    assert_allclose(closed, np.exp(ages[20:] @ glm.fit().params), rtol=1e-6)
 
 
 def test_blend_follows_each_table_on_its_own_side():

@@ -69,3 +69,11 @@ def evaluate(text: str, values: Mapping[str, Any], apply: Operations | None = No
 
     with np.errstate(all="ignore"):
         return visit(_parse(text))
+
+
+def terms_of(text: str) -> list[str]:
+    """Split a formula into the terms that it adds up."""
+    node, terms = _parse(text), []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        node, terms = node.left, [ast.unparse(node.right), *terms]
+    return [ast.unparse(node), *terms]

@@ -35,13 +35,20 @@ class Likelihood(ABC):
     response_name: ClassVar[str] = "deaths"
     dispersion_name: ClassVar[str | None] = None
     dispersion_prior: ClassVar[Prior]
+    on_odds: ClassVar[bool] = False  # Whether the predictor is logit q, and not log m.
+
+    def spread(self, parameter: Any) -> Any:
+        """Turn the reported dispersion parameter into the one that the methods below take."""
+        return parameter
 
     def to_rate(self, eta: Floats) -> Floats:
         """Turn the predictor into central rates, overwriting it."""
+        if self.on_odds:
+            return np.log1p(np.exp(np.minimum(eta, 700, out=eta), out=eta), out=eta)
         return np.exp(eta, out=eta)
 
     def to_predictor(self, mx: Floats) -> Floats:
-        return np.log(mx)
+        return mx + _NUMPY.log1mexp(-mx) if self.on_odds else np.log(mx)
 
     def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:
         if "deaths" not in data:
@@ -70,9 +77,7 @@ class Likelihood(ABC):
 
     def same_measure(self, other: "Likelihood") -> bool:
         """Say whether the two are densities of the same quantity."""
-        if self.response_name == "deaths":
-            return other.response_name == "deaths"
-        return type(self) is type(other)
+        return self.response_name == other.response_name
 
     def rescale(self, mx: Floats, wanted: Floats, actual: Floats) -> Floats:
         """Scale rates by the factor that turns `actual` into `wanted`."""
@@ -172,12 +177,7 @@ class Binomial(Likelihood):
 
 class LogitBinomial(Binomial):
     code = kernel.LOGIT
-
-    def to_rate(self, eta: Floats) -> Floats:
-        return np.log1p(np.exp(np.minimum(eta, 700, out=eta), out=eta), out=eta)
-
-    def to_predictor(self, mx: Floats) -> Floats:
-        return mx + _NUMPY.log1mexp(-mx)
+    on_odds = True
 
     def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
         return eta - xp.softplus(eta), -xp.softplus(eta)
@@ -207,6 +207,21 @@ class Lognormal(Likelihood):
 
     def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
         return rng.normal(mean, dispersion)
+
+
+class LogVariance(Lognormal):
+    """The lognormal whose parameter is its variance, with a prior that is 1 / variance in effect."""
+
+    dispersion_name = "sigma2"
+    dispersion_prior = Prior("InverseGamma", alpha=1e-9, beta=1e-12)
+
+    def spread(self, parameter: Any) -> Any:
+        return parameter**0.5
+
+
+class LogOdds(LogVariance):
+    response_name = "logit_qx"
+    on_odds = True
 
 
 _BY_NAME: dict[str, Likelihood] = {

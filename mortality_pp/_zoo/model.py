@@ -202,7 +202,7 @@ class Model(Spec, ABC):
         name = self._likelihood.dispersion_name
         if name is None:
             return np.ones((fitted.count, 1))
-        values = fitted.posterior[name]
+        values = self._likelihood.spread(fitted.posterior[name])
         if values.ndim == 2:
             return values.values.reshape(-1, 1)
         spread = values.variable.set_dims(
@@ -235,6 +235,10 @@ class Model(Spec, ABC):
     def _refitter(self, fitted: "Fitted") -> Refit:
         """Return a function that repeats this "mle" fit on other responses."""
         raise NotImplementedError
+
+    def _components(self, fitted: "Fitted", ages: Floats) -> dict[str, xr.DataArray]:
+        """Return the terms that add up to a law."""
+        raise DataError(f"{type(self).__name__} is not a law, so it has no terms to show.")
 
     def _indexes(self, fitted: "Fitted", future: "Future") -> xr.Dataset:
         """Return the time-varying parameters, past and future."""

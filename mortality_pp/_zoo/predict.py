@@ -37,7 +37,10 @@ def _with_noise(
     dispersion: Floats | float = 1.0
     if likelihood.dispersion_name:
         dispersion = (
-            fitted.posterior[likelihood.dispersion_name].reindex_like(mx).broadcast_like(mx).values
+            likelihood.spread(fitted.posterior[likelihood.dispersion_name])
+            .reindex_like(mx)
+            .broadcast_like(mx)
+            .values
         )
     size = likelihood.expected_size(lived.values, mx.values)
     response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)

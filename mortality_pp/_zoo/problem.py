@@ -52,6 +52,11 @@ class Layout:
         return xr.Dataset(variables, coords)
 
 
+def joined(draws: Draws) -> Floats:
+    """Lay (chain, draw, ...) of the value variables side by side, with one draw a row."""
+    return np.hstack([part.reshape(part.shape[0] * part.shape[1], -1) for part in draws.values()])
+
+
 class Problem(ABC):
     tune: ClassVar[int] = 250
     advice: ClassVar[str] = "tighter priors, a simpler model, or method='nuts'"
@@ -78,7 +83,7 @@ class Problem(ABC):
         """Return the family's step method, or None if it has none."""
         return None
 
-    def parameters(self, draws: Draws) -> Draws:
+    def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Turn draws of the graph's value variables into the reported parameters."""
         raise NotImplementedError
 
@@ -125,7 +130,8 @@ def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
             if step is None:
                 break
             draws, stats = run_step(graph, step, problem.start(), tune, settings)
-            posterior = problem.layout.label(problem.parameters(draws), settings.chains)
+            parameters = problem.parameters(draws, np.random.default_rng([settings.seed, 1]))
+            posterior = problem.layout.label(parameters, settings.chains)
             estimate, verdict = _checked(posterior, stats, step.name)
             if verdict.ok:
                 break

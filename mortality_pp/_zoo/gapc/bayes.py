@@ -10,7 +10,6 @@ from scipy import linalg
 from ..._errors import DataError
 from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats
-from ..._kernels.linear import to_coordinates
 from ..._kernels.posterior import Target, information
 from ..._steps import laplace
 from ..._steps.drivers import Draws
@@ -19,7 +18,7 @@ from ..._steps.surface_step import SurfaceStep
 from .. import priors
 from ..joint_process import JointProcess
 from ..priors import Prior
-from ..problem import Problem
+from ..problem import Problem, joined
 from . import constraints, graph, pilot
 from .design import Block, Design
 
@@ -214,13 +213,8 @@ class SurfaceProblem(Problem):
             model=graph,
         )
 
-    def position(self, values: Floats, hyper: Floats) -> Floats:
-        """Return the graph's value variables, flattened and joined."""
-        return np.append(to_coordinates(self.space.chart, values), hyper)
-
-    def parameters(self, draws: Draws) -> Draws:
-        columns = [part.reshape(part.shape[0] * part.shape[1], -1) for part in draws.values()]
-        positions = np.concatenate(columns, axis=1)
+    def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        positions = joined(draws)
         return self._named(
             self.space.values(positions), positions[:, positions.shape[1] - self.hyper.size :]
         )
