@@ -31,6 +31,7 @@ from ._workflow.judge import residuals as residuals
 from ._workflow.smoothing import smooth as smooth
 from ._workflow.storage import load as load
 from ._workflow.storage import save as save
+from ._zoo.dlm.model import DLMSmoother as DLMSmoother
 from ._zoo.gapc.constraints import Constraint as Constraint
 from ._zoo.gapc.model import GAPC as GAPC
 from ._zoo.gapc.presets import APC as APC

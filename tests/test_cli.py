@@ -82,3 +82,21 @@ def test_help_does_not_import_pymc():
     assert "--horizon" in run.stdout
     assert "mortality_pp._cli" in run.stderr
     assert "pymc" not in {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["", "--model makeham --close model", "--model HeligmanPollard(reduced=True) --close gompertz"],
+)
+def test_graduate_writes_a_closed_table(options, capsys):
+    frame = danes((20, 95), (1990, 1991)).to_dataframe().reset_index()
+    frame.replace({"male": "=1+1"}).to_csv("mine.csv", index=False)
+    command = f"graduate mine.csv --select year=1990 --interest 0.03 --out out {options}"
+    assert main(command.split()) == 0
+    assert "Converged" in capsys.readouterr().out
+    table, sheet = pd.read_csv("out/life_table.csv"), pd.read_excel("out/life_table.xlsx")
+    assert (table["age"].iloc[-1], table["qx"].iloc[-1], sheet["sex"][0]) == (120, 1, "=1+1")
+    pd.testing.assert_series_equal(table["annuity"], sheet["annuity"])
+    crude = danes().sel(year=1990)
+    observed = float(mpp.life_expectancy(crude["deaths"] / crude["exposure"], 20))
+    assert table["ex"][0] == pytest.approx(observed, abs=0.1)

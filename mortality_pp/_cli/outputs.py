@@ -75,6 +75,19 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     table.assign(**texts).rename(columns=_inert).to_csv(path, index=False, float_format="%.7g")
 
 
+def write_xlsx(table: pd.DataFrame, path: Path) -> None:
+    texts = {name: table[name].map(printable) for name in table.select_dtypes(exclude="number")}
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        table = table.assign(**texts).rename(columns=printable)
+        table.to_excel(writer, sheet_name=path.stem, index=False, freeze_panes=(1, 0))
+        for row in writer.sheets[path.stem].iter_rows():
+            for cell in row:
+                if isinstance(cell.value, str):
+                    cell.data_type = (
+                        "s"  # openpyxl would store text that starts with = as a formula.
+                    )
+
+
 def printable(text: object) -> str:
     """Keep control characters in a label from reaching the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))

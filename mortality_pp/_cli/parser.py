@@ -145,4 +145,37 @@ def make_parser() -> argparse.ArgumentParser:
         help="simulated futures; default: 1000",
     )
     _add_fitting(forecast, "forecast")
+
+    graduate = command("graduate", "smooth one year's rates into a closed life table")
+    _add_data(graduate)
+    graduate.add_argument(
+        "--model",
+        default="DLMSmoother(likelihood=poisson)",
+        help="a name such as HeligmanPollard, a law such as makeham, or a call; default: "
+        "%(default)s",
+    )
+    methods = ("kannisto", "gompertz", "linear", "plateau", "model", "none")
+    graduate.add_argument(
+        "--close",
+        nargs="?",
+        const="kannisto",
+        choices=methods,
+        metavar="METHOD",
+        help=f"one of {', '.join(methods)}; 'model' continues the fitted curve. Default: "
+        "kannisto, if the data reach age 70",
+    )
+    graduate.add_argument(
+        "--max-age",
+        type=_at_least(1),
+        default=120,
+        metavar="AGE",
+        help="the open age group; default: 120",
+    )
+    graduate.add_argument(
+        "--interest",
+        type=float,
+        metavar="RATE",
+        help="add annuity-due values at this yearly rate, such as 0.03",
+    )
+    _add_fitting(graduate, "graduation")
     return parser

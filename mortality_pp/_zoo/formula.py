@@ -73,7 +73,7 @@ def evaluate(text: str, values: Mapping[str, Any], apply: Operations | None = No
 
 def terms_of(text: str) -> list[str]:
     """Split a formula into the terms that it adds up."""
-    node, terms = _parse(text), []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        node, terms = node.left, [ast.unparse(node.right), *terms]
-    return [ast.unparse(node), *terms]
+    match _parse(text):
+        case ast.BinOp(left=left, op=ast.Add(), right=right):
+            return [*terms_of(ast.unparse(left)), ast.unparse(right)]
+    return [text]

@@ -210,7 +210,7 @@ class Lognormal(Likelihood):
 
 
 class LogVariance(Lognormal):
-    """The lognormal whose parameter is its variance, with a prior that is 1 / variance in effect."""
+    """The lognormal by its variance, whose prior is 1 / variance in effect."""
 
     dispersion_name = "sigma2"
     dispersion_prior = Prior("InverseGamma", alpha=1e-9, beta=1e-12)

@@ -58,7 +58,7 @@ def joined(draws: Draws) -> Floats:
 
 
 class Problem(ABC):
-    tune: ClassVar[int] = 250
+    tune = 250
     advice: ClassVar[str] = "tighter priors, a simpler model, or method='nuts'"
 
     layout: Layout

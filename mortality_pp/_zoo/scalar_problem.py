@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -107,7 +107,7 @@ def distinct(modes: list[Mode]) -> list[Mode]:
 class ScalarProblem(Problem):
     """The graph's value variables, joined, are the points of `density`."""
 
-    tune: ClassVar[int] = 100
+    tune = 100
 
     density: Density
 

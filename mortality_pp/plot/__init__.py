@@ -1,6 +1,7 @@
 """Plots. Each takes `ax=`, returns matplotlib objects and changes no global setting."""
 
+from ._curves import curves, terms
 from ._draws import fan, heatmap, paths
 from ._fits import indexes, parameters, residuals
 
-__all__ = ["fan", "heatmap", "indexes", "parameters", "paths", "residuals"]
+__all__ = ["curves", "fan", "heatmap", "indexes", "parameters", "paths", "residuals", "terms"]

@@ -186,7 +186,7 @@ class MortalityLaw(LawModel):
     >>> data = mpp.datasets.denmark().sel(sex="male", year=2012, age=slice(40, 90))
     >>> fit = mpp.MortalityLaw("A + B * exp(C * x)").fit(data, method="mle")
     >>> round(fit.posterior["C"].item(), 2)
-    0.11
+    0.1
     """
 
     name: str

@@ -1,7 +1,7 @@
 """A law bound to its data: the posterior, and the maximum of the likelihood."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -119,7 +119,7 @@ class LawProblem(ScalarProblem):
         return {name: values[0] for name, values in self._named(self.modes[0].point[None]).items()}
 
     def _natural(self) -> tuple[law.Target, Floats]:
-        """Return the likelihood over the parameters themselves and the log dispersion, and their box."""
+        """Return the likelihood of the plain parameters and the log dispersion, and their box."""
         size, rows, box = len(self._names), np.zeros(self._rows.shape), self._unbounded.copy()
         rows[:, -2:] = box.T
         if self._model._constrained:
@@ -128,7 +128,7 @@ class LawProblem(ScalarProblem):
         return self.target._replace(priors=rows), box
 
     def maximum(
-        self, start: Mapping[str, float] | None = None, response: Floats | None = None
+        self, start: Mapping[str, Any] | None = None, response: Floats | None = None
     ) -> tuple[Draws, bool]:
         """Maximise the likelihood, from `start` or by a search; also say whether that converged."""
         size, (target, box) = len(self._names), self._natural()

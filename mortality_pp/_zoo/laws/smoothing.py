@@ -16,7 +16,7 @@ def smoothed(model: MortalityLaw, mx: Floats, ages: xr.DataArray) -> tuple[Float
     typical = xr.Dataset({"mx": ages.copy(data=np.exp(np.log(mx).mean(axis=0)))})
     problem = model._problem(model._prepare(typical))
     start, converged = problem.maximum()
-    start["sigma2"] = max(start["sigma2"], 1e-4)
+    start["sigma2"] = np.maximum(start["sigma2"], 1e-4)
     fits = (
         [(start, converged)]
         if len(mx) == 1

@@ -1,0 +1,1 @@
+"""The dynamic linear model over age."""
