@@ -7,7 +7,7 @@ import numpy as np
 
 from . import likelihood, program
 from .jit import Floats, Ints, kernel
-from .mixture import Mixture, moves_for
+from .mixture import Bend, Mixture, moves_for
 from .scalar_priors import values_and_density
 from .vector_math import log
 
@@ -106,10 +106,11 @@ _moves = moves_for(log_density)
 def moves(
     target: Target,
     mixture: Mixture,
+    bend: Bend,
     starts: Floats,
     count: int,
     sweeps: int,
     stride: float,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    return _moves(target, mixture, starts, count, sweeps, stride, rng)
+    return _moves(target, mixture, bend, starts, count, sweeps, stride, rng)

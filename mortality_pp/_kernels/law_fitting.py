@@ -60,6 +60,9 @@ def slopes(target: law.Target, free: Floats, belief: float) -> tuple[Floats, Flo
             here, moved[k] = _height(target, moved, belief), free[k] + _NUDGE
             up, moved[k] = _height(target, moved, belief), free[k] - _NUDGE
             down = _height(target, moved, belief)
+        # The bend of the transform is all the curvature of a parameter that is near its bound.
+        bend = (bounded(target.priors, k, free[k] + _NUDGE)[1] / stretch[k] - 1) / _NUDGE
+        matrix[k, k] += max(-gradient[k] * bend, 0.0) if math.isfinite(bend) else 0.0
         gradient[k] += (up - down) / (2 * _NUDGE)
         least = 0.5 * abs(gradient[k]) + 1e-3 if k == curve.parameters else 1e-2 * belief
         matrix[k, k] += max((2 * here - up - down) / _NUDGE**2, least)
@@ -85,6 +88,13 @@ def _step(gradient: Floats, matrix: Floats, scale: Floats, damping: float) -> Fl
 
 
 @kernel
+def _moved(point: Floats, step: Floats, box: Floats) -> Floats:
+    for k in range(point.size):
+        step[k] = min(max(point[k] + step[k], box[0, k]), box[1, k])
+    return step
+
+
+@kernel
 def _climb(
     target: law.Target, start: Floats, box: Floats, belief: float, iterations: int
 ) -> tuple[Floats, float, bool]:
@@ -99,10 +109,13 @@ def _climb(
         if dot(gradient, _step(gradient, matrix, scale, 1e-13)) < enough:
             return point, height, True
         while True:
-            trial = _step(gradient, matrix, scale, damping)
-            for k in range(point.size):
-                trial[k] = min(max(point[k] + trial[k], box[0, k]), box[1, k])
+            trial = _moved(point, _step(gradient, matrix, scale, damping), box)
             reached = _height(target, trial, belief)
+            if -math.inf < reached <= height:
+                # A step along a curved ridge falls off it; a stiffer one brings it back.
+                step = _step(*slopes(target, trial, belief), scale, 30 * damping)
+                trial = _moved(trial, step, box)
+                reached = _height(target, trial, belief)
             if reached > height:
                 point, height, damping = trial, reached, max(damping / 5, 1e-15)
                 break

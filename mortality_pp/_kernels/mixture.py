@@ -6,9 +6,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, generic, kernel
+from .jit import Floats, Ints, generic, kernel
 
 FREEDOM = 10.0
+_REACH = 5.0  # In sds; further out a polynomial cannot be trusted.
+
+
+class Bend(NamedTuple):
+    """A shear that straightens curved ridges, and keeps volume.
+
+    The coordinates along the ridge are `axes @ (point - centre)`. Each row of `powers` makes a
+    monomial of them, which shifts the point by that row of `shifts`, across the ridge.
+    """
+
+    centre: Floats
+    axes: Floats
+    powers: Ints
+    shifts: Floats
+
+    @classmethod
+    def none(cls, size: int) -> "Bend":
+        return cls(
+            np.zeros(size), np.zeros((0, size)), np.zeros((0, 0), np.int64), np.zeros((0, size))
+        )
+
+
+@kernel
+def shear(bend: Bend, point: Floats, sign: float) -> Floats:
+    """Bend a straightened point, or with `sign` -1 straighten one."""
+    centre, axes, powers, shifts = bend
+    result, along = point.copy(), np.zeros(len(axes))
+    for a in range(along.size):
+        for i in range(point.size):
+            along[a] += axes[a, i] * (point[i] - centre[i])
+        along[a] = min(max(along[a], -_REACH), _REACH)
+    for term in range(len(powers)):
+        size = sign
+        for a in range(along.size):
+            for _ in range(powers[term, a]):
+                size *= along[a]
+        for i in range(point.size):
+            result[i] += size * shifts[term, i]
+    return result
 
 
 class Mixture(NamedTuple):
@@ -84,6 +123,7 @@ def moves_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., tupl
     def moves(
         target: Any,
         mixture: Mixture,
+        bend: Bend,
         starts: Floats,
         count: int,
         sweeps: int,
@@ -99,23 +139,24 @@ def moves_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., tupl
         found, spare = np.empty((2, 3, max(size, mixture.weights.size)))
         trial = np.empty(size)
         for chain in range(len(starts)):
-            point = starts[chain].copy()
-            height, guide = log_density(target, point), _locate(mixture, point, found)
+            point, actual = shear(bend, starts[chain], -1.0), starts[chain].copy()
+            height, guide = log_density(target, actual), _locate(mixture, point, found)
             for row in range(chain * count, (chain + 1) * count):
                 for move in range(2 * sweeps):
                     length = stride * 0.1 ** rng.random() if move % 2 else 1.0
                     _propose(mixture, point, found, length, trial, rng)
-                    proposed = log_density(target, trial)
+                    bent = shear(bend, trial, 1.0)
+                    proposed = log_density(target, bent)
                     if not math.isfinite(proposed):
                         continue
                     new_guide = _locate(mixture, trial, spare)
                     if not rng.standard_exponential() < height - guide - proposed + new_guide:
                         point, trial, found, spare = trial, point, spare, found
-                        height, guide = proposed, new_guide
+                        actual, height, guide = bent, proposed, new_guide
                         stats[row, move % 2] += 1 / sweeps
                 stats[row, 2] = height
                 for i in range(size):
-                    draws[row, i] = point[i]
+                    draws[row, i] = actual[i]
         return draws, stats
 
     return moves

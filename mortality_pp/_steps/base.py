@@ -22,6 +22,7 @@ class FlatStep(BlockedStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
     batch: ClassVar[int] = 50
     tuning_batch: ClassVar[int] = 3
+    explored = True  # False if the method knows that its chains may all miss the same region.
 
     def __init__(self, vars: list[Any], model: pm.Model | None = None):
         self.vars = vars

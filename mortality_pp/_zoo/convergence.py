@@ -17,10 +17,11 @@ class Convergence(NamedTuple):
     ess: float
     divergent: float
     failing: list[str]
+    explored: bool = True
 
     @property
     def ok(self) -> bool:
-        return not self.failing and self.divergent <= _MOST_DIVERGENT
+        return self.explored and not self.failing and self.divergent <= _MOST_DIVERGENT
 
     def complaint(self, advice: str) -> str:
         problems = []
@@ -29,6 +30,10 @@ class Convergence(NamedTuple):
                 f"The chains have not converged for {listing(self.failing, 12)}: R-hat is up to "
                 f"{self.rhat:.3f} (at most {HIGHEST_RHAT} is wanted) and bulk ESS down to "
                 f"{self.ess:.0f} (at least {LOWEST_ESS})."
+            )
+        if not self.explored:
+            problems.append(
+                "The posterior reaches further along a ridge than the chains could follow."
             )
         if self.divergent > _MOST_DIVERGENT:
             problems.append(f"{self.divergent:.0%} of the draws met a divergence.")

@@ -96,8 +96,10 @@ class Problem(ABC):
 Refit = Callable[[Floats], Draws | None]
 
 
-def _checked(posterior: xr.Dataset, stats: xr.Dataset, sampler: str) -> tuple[Estimate, Any]:
-    verdict = convergence.check(posterior, stats)
+def _checked(
+    posterior: xr.Dataset, stats: xr.Dataset, sampler: str, explored: bool = True
+) -> tuple[Estimate, Any]:
+    verdict = convergence.check(posterior, stats)._replace(explored=explored)
     attrs = {"sampler": sampler, "max_rhat": verdict.rhat, "min_ess_bulk": verdict.ess}
     return Estimate(posterior, stats, attrs | {"converged": int(verdict.ok)}), verdict
 
@@ -132,7 +134,7 @@ def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
             draws, stats = run_step(graph, step, problem.start(), tune, settings)
             parameters = problem.parameters(draws, np.random.default_rng([settings.seed, 1]))
             posterior = problem.layout.label(parameters, settings.chains)
-            estimate, verdict = _checked(posterior, stats, step.name)
+            estimate, verdict = _checked(posterior, stats, step.name, step.explored)
             if verdict.ok:
                 break
     if estimate is None:

@@ -13,7 +13,8 @@ from .._kernels import scalar_priors as kernel
 from .._kernels.jit import Floats
 from .._kernels.mixture import Mixture
 from .._steps.drivers import Draws
-from .._steps.mixture_step import Density, MixtureStep, scout
+from .._steps.mixture_step import MixtureStep
+from .._steps.scouting import Density, scout
 from . import priors
 from .priors import Prior
 from .problem import Problem, joined

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import mortality_pp as mpp
 from mortality_pp._kernels import law, scalar_priors
 from mortality_pp._kernels.law_fitting import slopes
+from mortality_pp._kernels.mixture import Bend
 from mortality_pp._zoo.laws.catalogue import LAWS
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
@@ -85,6 +86,7 @@ def test_the_references_binomial_is_ours_with_h_as_q_and_central_exposure_as_liv
     _assert_matches(fit, "hp_binomial_usa1980")
 
 
+@pytest.mark.filterwarnings("ignore::mortality_pp.FitWarning")
 @pytest.mark.parametrize("year", [1980, 2000, 2019])
 def test_heligman_pollard_converges_on_the_usa(year):
     assert mpp.HeligmanPollard().fit(usa(year, (0, 90)), **QUIET).posterior.attrs["converged"]
@@ -162,6 +164,12 @@ def test_geweke():
     }
     problem, _, step, _ = bound(mpp.MortalityLaw("makeham", priors=priors), thinned(ADULTS, 1000))
     target, step.rng = problem.target, np.random.default_rng(0)
+
+    # Any shear must leave the target unchanged.
+    bend = Bend(
+        target.priors[:, 1].copy(), np.eye(3)[:1], np.array([[2]]), np.array([[0, 0.05, 0.01]])
+    )
+    step._guide = step._guide._replace(bend=bend)
 
     def simulate(position):
         mx = law.rates(target.curve, scalar_priors.to_bounded(target.priors, position[None]))[0]

@@ -13,7 +13,7 @@ from ..._kernels import law, likelihood, scalar_priors
 from ..._kernels.jit import Floats
 from ..._kernels.law_fitting import climb, slopes
 from ..._steps.drivers import Draws
-from ..._steps.mixture_step import Density
+from ..._steps.scouting import Density
 from .. import priors
 from ..dispersion import LARGEST_LOG_DISPERSION
 from ..likelihoods import Observations
@@ -92,8 +92,19 @@ class LawProblem(ScalarProblem):
         return near
 
     def _find_modes(self) -> list[Mode]:
-        starts = self._starts(4 * len(self._names))
+        starts = self._starts(3 * len(self._names))
         points, outcomes = climb(self.target, starts, self._unbounded, 1.0, 200)
+        # The rough fit draws most starts to one mode, which need not be the highest.
+        raw = np.hstack(
+            [
+                prior_draws(self._model._law_priors, len(starts), np.random.default_rng(1)),
+                starts[:, len(self._names) :],
+            ]
+        )
+        more = climb(self.target, raw, self._unbounded, 1.0, 100)
+        points, outcomes = np.vstack([points, more[0]]), np.vstack([outcomes, more[1]])
+        points = points[np.unique(outcomes[:, 0].round(1), return_index=True)[1][-8:]]
+        points, outcomes = climb(self.target, points, self._unbounded, 1.0, 2000)
         heights = outcomes[:, 0]
         best = np.unique(heights.round(1), return_index=True)[1]
         return [
