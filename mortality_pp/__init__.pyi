@@ -43,8 +43,12 @@ from ._zoo.gapc.presets import M8 as M8
 from ._zoo.gapc.presets import LeeCarter as LeeCarter
 from ._zoo.gapc.presets import Plat as Plat
 from ._zoo.gapc.presets import RenshawHaberman as RenshawHaberman
+from ._zoo.gibbs.czado import CzadoLeeCarter as CzadoLeeCarter
+from ._zoo.gibbs.pedroza import BayesianLeeCarter as BayesianLeeCarter
 from ._zoo.laws.heligman_pollard import HeligmanPollard as HeligmanPollard
 from ._zoo.laws.model import MortalityLaw as MortalityLaw
+from ._zoo.populations.model import CommonAgeEffect as CommonAgeEffect
+from ._zoo.populations.model import LiLee as LiLee
 from ._zoo.predict import forecast as forecast
 from ._zoo.predict import forecast_indexes as forecast_indexes
 from ._zoo.predict import rates as rates
@@ -52,3 +56,4 @@ from ._zoo.priors import Prior as Prior
 from ._zoo.processes import ARIMA as ARIMA
 from ._zoo.processes import AutoARIMA as AutoARIMA
 from ._zoo.processes import RandomWalk as RandomWalk
+from ._zoo.star.model import STAR as STAR

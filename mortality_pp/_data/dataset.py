@@ -106,7 +106,7 @@ def one_population(data: xr.Dataset, model: str) -> xr.Dataset:
             raise DataError(
                 f"{model} fits one population, but {key} has {len(labels)} values "
                 f"({listing(labels)}). Select one, as in data.sel({key}={[*labels, ...][0]!r}), "
-                "or fit each in turn."
+                "fit each with fit_many, or fit them together with LiLee."
             )
         data = data.squeeze(key)
     return data

@@ -106,7 +106,7 @@ def _collapse(
     target: Target, space: Space, points: Floats, hyper: Floats, hidden: list[bool]
 ) -> Collapse:
     bases = dict(space.pieces)
-    members = dict(zip(bases, space.members or [-1] * len(bases), strict=True))
+    members = dict(zip(bases, space.members or [0] * len(bases), strict=True))
     chosen, columns = [], []
     for number, row in enumerate(target.processes):
         starts = _series_starts(row)

@@ -237,6 +237,13 @@ def named(name: str) -> Likelihood:
     return _BY_NAME[name]
 
 
+def linked(name: str, link: str | None) -> Likelihood:
+    """Return the likelihood of a linear predictor; the binomial's default link is the logit."""
+    plain, links = named(name), ("logit", "cloglog") if name == "binomial" else ("log",)
+    check_choice(f"With likelihood={name!r}, link", link, (None, *links))
+    return LogitBinomial() if name == "binomial" and link != "cloglog" else plain
+
+
 def with_weights(data: xr.Dataset, likelihood: Likelihood) -> xr.Dataset:
     """Set `weight` to what the fit gives each cell."""
     weight = cell_weights(data)

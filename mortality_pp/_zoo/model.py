@@ -42,6 +42,7 @@ class Model(Spec, ABC):
     _bootstraps: ClassVar[tuple[str, ...]] = ("semiparametric", "residual")
     _joint: ClassVar[bool] = False  # Whether it fits several populations together.
     _takes_start: ClassVar[bool] = False
+    _starts_from_observed: ClassVar[bool] = False  # Whether forecasts need no jump-off.
 
     def __post_init__(self) -> None:
         given = dict(self.priors or {})

@@ -174,13 +174,14 @@ def forecast(
     """
     check_choice("jump_off", jump_off, ("fitted", "observed"))
     fitted = _paths(fit, horizon, central, paths)
+    rescaled = jump_off == "observed" and not fitted.model._starts_from_observed
     time = "cohort" if "cohort" in fitted.data["weight"].dims else "year"
     known = fitted.data.sizes.get(time, 1)
-    past = known if include_past else int(jump_off == "observed")
+    past = known if include_past else int(rescaled)
     check_result_size(fitted.count, fitted.data["weight"].size // known * (past + horizon))
     future = Future(horizon, past, central, np.random.default_rng(random_seed), offset)
     mx = fitted.model._forecast(fitted, future)
-    if jump_off == "observed":
+    if rescaled:
         _from_observed(fitted, mx, time, past)
     return mx if include_past else mx.isel({time: slice(past, None)})
 

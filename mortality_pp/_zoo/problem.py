@@ -12,6 +12,7 @@ import xarray as xr
 from .._errors import ConvergenceWarning, SamplerWarning, warn
 from .._kernels.jit import Floats
 from .._steps.drivers import Draws, Settings, run_nuts, run_step
+from .._steps.graph_laplace import graph_laplace
 from . import convergence
 
 _RETRY_EFFORT = 4
@@ -89,7 +90,7 @@ class Problem(ABC):
 
     def laplace(self, count: int, rng: np.random.Generator) -> Draws:
         """Draw parameters from the Gaussian approximation."""
-        raise NotImplementedError
+        return self.parameters(graph_laplace(self.graph(), self.start(), count, rng), rng)
 
 
 # Fits a new response of the used cells; None where that fails.

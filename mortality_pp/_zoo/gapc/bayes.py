@@ -1,14 +1,12 @@
 """The joint posterior of a surface and its processes, in the kernels' form."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from scipy import linalg
 
 from ..._errors import DataError
-from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats
 from ..._kernels.posterior import Target, information
 from ..._steps import laplace
@@ -19,11 +17,9 @@ from .. import priors
 from ..joint_process import JointProcess
 from ..priors import Prior
 from ..problem import Problem, joined
-from . import constraints, graph, pilot
-from .design import Block, Design
-
-if TYPE_CHECKING:
-    from .model import GAPC
+from . import graph
+from .design import Block
+from .setup import Setup
 
 
 def _rms(values: Floats) -> float:
@@ -33,12 +29,9 @@ def _rms(values: Floats) -> float:
 class SurfaceProblem(Problem):
     """The values are the design's, then each process's drifts or means."""
 
-    def __init__(self, model: "GAPC", data: xr.Dataset):
-        self.design = design = Design(model, data)
-        self._pilot = pilot.estimate(design)
-        self.identification = constraints.identify(design, self._pilot, model._constraints())
-        weight = (self._pilot.age_weight[:, None] * design.observations.used.values).ravel()
-        self._rough = constraints.feasible(design, self.identification, self._pilot.values, weight)
+    def __init__(self, setup: Setup, given: Mapping[str, Prior]):
+        self.design, self._pilot, self.identification, self._rough = setup
+        design = self.design
         self.bases = {block: self._basis(block) for block in design.blocks}
         self.layout = design.layout()
         self.positions = {block.name: design.positions(block.name) for block in design.blocks}
@@ -47,8 +40,8 @@ class SurfaceProblem(Problem):
         self.dispersion = design.observations.likelihood.dispersion_name
         if self.dispersion:
             self.layout.dims[self.dispersion] = ()
-        self._given = model.priors
-        self.priors = priors.merged(self._default_priors(), model.priors)
+        self._given = given
+        self.priors = priors.merged(self._default_priors(), given)
         self.target = self._target()
         self._find_mode()
 
@@ -96,7 +89,10 @@ class SurfaceProblem(Problem):
         means, sds = np.zeros(design.size), np.zeros(design.size)
         for block in design.blocks:
             if block.name == "alpha":
-                means[block.span], sds[block.span] = self._pilot.level, 2.0
+                means[block.span], sds[block.span] = (
+                    np.atleast_2d(self._pilot.level)[block.member],
+                    2.0,
+                )
             elif block in paired:
                 means[block.span] = self._rough[block.span].mean()
                 sds[block.span] = self._loading_size(paired[block])
@@ -146,40 +142,39 @@ class SurfaceProblem(Problem):
         )
 
     def _find_mode(self) -> None:
-        design, extras = self.design, self._size - self.design.size
+        design = self.design
         pieces = [(block.first, self.bases[block]) for block in design.blocks]
-        pieces += [(design.size, np.eye(extras))] if extras else []
+        member_at = {block.first: block.member for block in design.blocks}
+        members = list(member_at.values())
+        for process in (process for process in self.processes if process.constants):
+            pieces.append((process.constant, np.eye(process.constants)))
+            members.append(member_at[process.first])
         rough = np.append(self._rough, self.target.mean[design.size :])
         hyper = [process.initial_hyper() for process in self.processes]
         if self.dispersion:
             hyper.append(np.array([self._defaults[self.dispersion].parameters["mu"]]))
         self._rows = self.identification.matrix(self._size)
+        space = Space(rough, list(pieces), members)
         self.values, self.hyper = laplace.typical_point(
-            self.target, Space(rough, pieces), self._rows, np.concatenate([[], *hyper])
+            self.target, space, self._rows, np.concatenate([[], *hyper])
         )
         # Vectors under constraints or a process move in whitened coordinates around the mode.
-        free = np.append(design.free, np.arange(design.size, self._size))
-        precision = np.zeros((self._size, self._size))
-        precision[np.ix_(free, free)] = information(
-            self.target, self.values, self.hyper, Groups.single(free)
-        ).parts[0]
+        precision = information(self.target, self.values, self.hyper, space.groups)
         self.whitened = {
             b.name for b, basis in self.bases.items() if b.dim != "age" or basis.shape[1] < b.size
         }
         centre = self.values.copy()
-        centre[free] = 0.0
+        centre[space.groups.flat] = 0.0
         for number, block in enumerate(design.blocks):
             if block.name in self.whitened:
                 basis = self.bases[block]
-                root = linalg.cholesky(
-                    basis.T @ precision[block.span, block.span] @ basis, lower=True
-                )
+                root = linalg.cholesky(space.block(precision, pieces[number]), lower=True)
                 self.bases[block] = linalg.solve_triangular(root, basis.T, lower=True).T
                 pieces[number], centre[block.span] = (
                     (block.first, self.bases[block]),
                     self.values[block.span],
                 )
-        self.space = Space(centre, pieces)
+        self.space = Space(centre, pieces, members)
 
     def graph(self) -> pm.Model:
         return graph.build(self)
@@ -231,7 +226,7 @@ class SurfaceProblem(Problem):
         return result
 
     def laplace(self, count: int, rng: np.random.Generator) -> Draws:
-        space = Space(self.values, self.space.pieces)
+        space = Space(self.values, self.space.pieces, self.space.members)
         return self._named(*laplace.draw(self.target, space, self._rows, self.hyper, count, rng))
 
     def attrs(self) -> dict[str, str]:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats, Ints
+from ..._kernels.likelihood import Cells
 from ..._kernels.surface import Surface
 from ..indexes import Naming
 from ..likelihoods import Observations
@@ -26,6 +28,7 @@ class Block(NamedTuple):
     first: int
     size: int
     partner: int
+    member: int = 0  # Its population, or -1 if several depend on it.
 
     @property
     def span(self) -> slice:
@@ -128,6 +131,19 @@ class Design:
 
     def positions(self, name: str) -> Ints:
         return np.concatenate([np.arange(b.first, b.first + b.size) for b in self.named(name)])
+
+    def groups(self, positions: Ints) -> Groups:
+        members = np.zeros(self.size, dtype=int)
+        for block in self.blocks:
+            members[block.span] = block.member
+        *own, shared = (
+            positions[members[positions] == m] for m in (*range(len(self.surface.products)), -1)
+        )
+        return Groups(own, shared)
+
+    def cells_with(self, response: Floats) -> Cells:
+        """Return the cells with another response, given in the order of the fit's observations."""
+        return self.cells._replace(response=self.observations.on_grid(response).ravel())
 
     def layout(self) -> Layout:
         """Describe the surface's parameters; processes and dispersion come on top."""

@@ -55,9 +55,14 @@ def build(problem: "SurfaceProblem") -> pm.Model:
         def factor(first: int, size: int) -> Any:
             return estimated.get(first, design.template[first : first + size])
 
-        eta = pt.as_tensor(design.surface.offset)
-        for left, right in design.surface.products[0]:
-            eta += factor(left, ages)[:, None] * factor(right, years)
+        parts = [
+            sum(
+                (factor(left, ages)[:, None] * factor(right, years) for left, right in terms),
+                pt.zeros((ages, years)),
+            )
+            for terms in design.surface.products
+        ]
+        eta = design.surface.offset + (pt.concatenate(parts) if len(parts) > 1 else parts[0])
         for gamma in design.named("gamma"):
             eta += factor(gamma.partner, ages)[:, None] * flat["gamma"][
                 design.surface.cohort.ravel()

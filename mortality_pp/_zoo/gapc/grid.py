@@ -81,6 +81,47 @@ def on_regular_years(data: xr.Dataset) -> xr.Dataset:
     return data.reindex(year=np.arange(years[0], years[-1] + 1, common_step(years)))
 
 
+def yearly(data: xr.Dataset, name: str, every_year: bool = True) -> xr.Dataset:
+    """Add the missing years as empty ones, for a model that takes no offset."""
+    check_years(data, name)
+    if "offset" in data:
+        raise DataError(f"{name} takes no offset. Drop it, or multiply it into the exposure.")
+    first, last = data["year"].values[[0, -1]]
+    return data.reindex(year=np.arange(first, last + 1)) if every_year else on_regular_years(data)
+
+
+def coming_years(years: np.ndarray, horizon: int, step: int | None = None) -> np.ndarray:
+    step = step or common_step(years)
+    if horizon < step:
+        raise DataError(
+            f"This fit moves in steps of {step} years, so horizon must be at least {step}."
+        )
+    return years[-1] + np.arange(step, horizon + 1, step)
+
+
+def with_whole_offset(data: xr.Dataset) -> xr.Dataset:
+    if "offset" not in data:
+        return data
+    if (missing := data["offset"].isnull() & (data["weight"] > 0)).any():
+        raise DataError(f"The offset is missing at {describe_cell(missing)}. Fill it in.")
+    return data.assign(offset=data["offset"].fillna(0.0))
+
+
+def whole_offset(
+    data: xr.Dataset, future: xr.DataArray | None, past: int, years: np.ndarray
+) -> Floats:
+    """Return the offset in the `past` latest fitted years and in these coming ones."""
+    known = data["offset"].values if "offset" in data else np.zeros(data["weight"].shape)
+    coming = xr.zeros_like(data["weight"].reset_coords(drop=True).reindex(year=years))
+    if future is not None:
+        coming = (coming + future.reset_coords(drop=True).reindex_like(coming)).transpose(
+            *coming.dims
+        )
+        if not np.isfinite(coming).all():
+            raise DataError(f"offset must cover every fitted age in {years[0]}-{years[-1]}.")
+    return np.concatenate([known[:, known.shape[1] - past :], coming.values], axis=1)
+
+
 def _check_cohort_grid(data: xr.Dataset) -> None:
     ages, widths = data["age"].values, data["age_width"].values
     widths, step = np.unique(widths[np.isfinite(widths)]), common_step(data["year"].values)
@@ -110,10 +151,7 @@ def prepare(model: "GAPC", data: xr.Dataset) -> xr.Dataset:
     if model.clip:
         data["weight"] = _clipped(data, model.clip)
     check_enough(data["weight"], name)
-    if "offset" in data and data["offset"].isnull().any():
-        if (missing := data["offset"].isnull() & (data["weight"] > 0)).any():
-            raise DataError(f"The offset is missing at {describe_cell(missing)}. Fill it in.")
-        data["offset"] = data["offset"].fillna(0.0)
+    data = with_whole_offset(data)
     x = central_ages(data["age"].values, data["age_width"].values)
     if model.period:
         functions = np.array([age_values(function, x) for function in model.period])

@@ -1,10 +1,8 @@
 """Maximum likelihood, and the time-series fits that follow it."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from ..._checkpoint import Arrays, Checkpoint
 from ..._errors import ConvergenceWarning, listing, warn
@@ -19,27 +17,27 @@ from ..dispersion import LARGEST_LOG_DISPERSION, most_likely_dispersion
 from ..indexes import order_attrs
 from ..problem import Estimate, Layout
 from ..processes import Order
-from . import constraints, pilot
-from .design import Design
-
-if TYPE_CHECKING:
-    from .model import GAPC
+from .setup import Setup
 
 # The shares of the fall in mortality that successive starts give to the cohort index.
 _COHORT_SHARES = (0.0, -2.0, 0.6, 1.5, 4.0)
 _VANISHING_RATE = 1e-7
 
 
+_UNKEPT = Checkpoint()
+
+
+def merit(optimum: Optimum) -> float:
+    return np.nan_to_num(optimum.log_density, nan=-np.inf) + 1e-4 * optimum.converged
+
+
 class Maximiser:
     """Fits one design, to its own data or to replicates of them."""
 
-    def __init__(self, model: "GAPC", data: xr.Dataset):
-        self.design = design = Design(model, data)
-        self.pilot = pilot.estimate(design)
-        self.identification = constraints.identify(design, self.pilot, model._constraints())
-        self._rows = self.identification.matrix(design.size)
-        self._free = Groups.single(self.identification.supported)
-        self._weight = (self.pilot.age_weight[:, None] * design.observations.used.values).ravel()
+    def __init__(self, setup: Setup):
+        self.design, self.pilot, self.identification, self._start = setup
+        self._rows = self.identification.matrix(self.design.size)
+        self._free = self.design.groups(self.identification.supported)
 
     def climb(
         self, cells: likelihood.Cells, start: Floats, hyper: Floats
@@ -61,7 +59,7 @@ class Maximiser:
     def _starts(self, hyper: Floats) -> list[Floats]:
         """Return the pilot; for Renshaw-Haberman, several points along its ridge."""
         design, identification = self.design, self.identification
-        start = constraints.feasible(design, identification, self.pilot.values, self._weight)
+        start = self._start
         if not (design.named("gamma") and design.bilinear()):
             return [start]
         (gamma,), target = (
@@ -90,7 +88,7 @@ class Maximiser:
             likelihood.GAUSSIAN,
             (eta + design.surface.offset).ravel(),
             design.cells.size,
-            self._weight,
+            self.pilot.cell_weights(design),
         )
         guide_target, starts = flat_target(guide, design.surface, design.size), []
         rows = self._rows if restricted else rows
@@ -106,7 +104,7 @@ class Maximiser:
             )
         return starts
 
-    def search(self, checkpoint: Checkpoint) -> tuple[Optimum, Floats]:
+    def search(self, checkpoint: Checkpoint = _UNKEPT, prefix: str = "") -> tuple[Optimum, Floats]:
         name = self.design.observations.likelihood.dispersion_name
         hyper = np.array([] if name is None else [np.log(1000) if name == "dispersion" else -2.0])
 
@@ -114,11 +112,11 @@ class Maximiser:
             best, found = self.climb(self.design.cells, start, hyper)
             return {**best._asdict(), "hyper": found}
 
-        starts = checkpoint.remember("starts", lambda: {"values": np.array(self._starts(hyper))})[
-            "values"
-        ]
+        starts = checkpoint.remember(
+            f"{prefix}starts", lambda: {"values": np.array(self._starts(hyper))}
+        )["values"]
         kept = [
-            checkpoint.remember(f"start_{i}", partial(from_start, start))
+            checkpoint.remember(f"{prefix}start_{i}", partial(from_start, start))
             for i, start in enumerate(starts)
         ]
         found = [
@@ -128,12 +126,7 @@ class Maximiser:
             )
             for one in kept
         ]
-        return max(
-            found,
-            key=lambda pair: (
-                np.nan_to_num(pair[0].log_density, nan=-np.inf) + 1e-4 * pair[0].converged
-            ),
-        )
+        return max(found, key=lambda pair: merit(pair[0]))
 
     def vanishing(self, cells: likelihood.Cells, values: Floats) -> np.ndarray:
         """Flag the cells whose fitted rate runs to 0, or whose probability runs to 1."""
@@ -144,7 +137,7 @@ class Maximiser:
         )
         if cells.family in (likelihood.LOGIT, likelihood.CLOGLOG):
             flags |= (cells.response == cells.size) & (np.exp(-rate) < _VANISHING_RATE)
-        return (flags & (cells.weight > 0)).reshape(self.design.shape)
+        return (flags & (cells.weight > 0)).reshape(-1, *self.design.shape).any(axis=0)
 
     def parameters(
         self, values: Floats, hyper: Floats, orders: list[Order] | None = None
@@ -217,10 +210,7 @@ def _problems(
     return problems
 
 
-def estimate(model: "GAPC", data: xr.Dataset, checkpoint: Checkpoint) -> Estimate:
-    maximiser = Maximiser(model, data)
-    constraints.check_determined(maximiser.design, maximiser.pilot, maximiser.identification)
-    best, hyper = maximiser.search(checkpoint)
+def reported(maximiser: Maximiser, best: Optimum, hyper: Floats) -> Estimate:
     parameters, fits = maximiser.parameters(best.values, hyper)
     if problems := _problems(maximiser, best, hyper, fits):
         warn(" ".join([*problems, "method='mcmc' needs no maximum."]), ConvergenceWarning)
@@ -241,7 +231,7 @@ class Refitter:
 
     def __call__(self, response: Floats) -> Draws | None:
         maximiser, design = self._maximiser, self._maximiser.design
-        cells = design.cells._replace(response=design.observations.on_grid(response).ravel())
+        cells = design.cells_with(response)
         best, hyper = maximiser.climb(cells, self._start, self._hyper)
         if not best.converged or maximiser.vanishing(cells, best.values).any():
             return None

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ..._data.ages import central_ages
-from ..._errors import check_choice, check_count
+from ..._errors import check_count
 from ..._steps.drivers import Settings
 from .. import likelihoods
 from ..indexes import order_from
@@ -18,9 +18,10 @@ from ..processes import ARIMA, Process, RandomWalk
 from ..spec import is_public
 from . import grid, mle, projection
 from .bayes import SurfaceProblem
-from .constraints import Constraint
+from .constraints import Constraint, check_determined
 from .design import dynamics_of
 from .grid import AgeFunction
+from .setup import Setup
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -83,9 +84,7 @@ class GAPC(Model):
         if isinstance(self.constraints, Constraint) or self.constraints is None:
             self._set(constraints=[self.constraints] if self.constraints else [])
         super().__post_init__()
-        likelihoods.named(self.likelihood)
-        links = ("logit", "cloglog") if self.likelihood == "binomial" else ("log",)
-        check_choice(f"With likelihood={self.likelihood!r}, link", self.link, (None, *links))
+        likelihoods.linked(self.likelihood, self.link)
         check_count("clip", self.clip, 0)
         if not (self.static_age or self.period or self.cohort is not None):
             raise ValueError("A model needs static_age, a period term or a cohort term.")
@@ -112,9 +111,7 @@ class GAPC(Model):
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
-        if self.likelihood == "binomial" and self.link != "cloglog":
-            return likelihoods.LogitBinomial()
-        return likelihoods.named(self.likelihood)
+        return likelihoods.linked(self.likelihood, self.link)
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         return grid.prepare(self, data)
@@ -133,18 +130,24 @@ class GAPC(Model):
         return GAPC(**given)
 
     def _problem(self, data: xr.Dataset) -> Problem:
-        return SurfaceProblem(self, data)
+        return SurfaceProblem(self._setup(data), self.priors)
+
+    def _setup(self, data: xr.Dataset) -> Setup:
+        return Setup.of(self, data)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
-        return mle.estimate(self, data, settings.checkpoint)
+        setup = self._setup(data)
+        check_determined(setup.design, setup.pilot, setup.identification)
+        maximiser = mle.Maximiser(setup)
+        return mle.reported(maximiser, *maximiser.search(settings.checkpoint))
 
     def _refitter(self, fitted: Fitted) -> Refit:
         orders = [order_from(fitted.posterior[d.naming("sigma")].attrs) for d in dynamics_of(self)]
         parameters = {str(name): values.values for name, values in fitted.posterior.items()}
-        return mle.Refitter(mle.Maximiser(self, fitted.data), parameters, orders)
+        return mle.Refitter(mle.Maximiser(self._setup(fitted.data)), parameters, orders)
 
     def _parameter_count(self, fitted: Fitted) -> float:
-        rules, supported = mle.Maximiser(self, fitted.data).identification
+        rules, supported = self._setup(fitted.data).identification
         return supported.size - len(rules) + (self._likelihood.dispersion_name is not None)
 
     def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:

@@ -21,6 +21,9 @@ class Pilot(NamedTuple):
     age_weight: Floats
     summed: set[int]
 
+    def cell_weights(self, design: Design) -> Floats:
+        return (self.age_weight[:, None] * design.observations.used.values).ravel()
+
 
 def crude_surface(observations: Observations, offset: Floats) -> tuple[Floats, Floats, Floats]:
     """Return predictors by age and by cell, shrunk where data are thin, and age weights."""

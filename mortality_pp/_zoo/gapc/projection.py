@@ -5,19 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..._errors import DataError
 from ..._kernels.jit import Floats
 from ..indexes import continue_indexes, order_from
 from ..model import Fitted, Future
 from ..processes import RandomWalk
-from .design import dynamics_of, trend_name
-from .grid import common_step
+from .design import Dynamics, dynamics_of, trend_name
+from .grid import coming_years, whole_offset
 
 if TYPE_CHECKING:
     from .model import GAPC
 
 
-def _past_indexes(model: "GAPC", fitted: Fitted) -> dict[str, Floats]:
+def _past_indexes(fitted: Fitted) -> dict[str, Floats]:
     """Return kappa and gamma as (draw, series, time)."""
     present = [name for name in ("kappa", "gamma") if name in fitted.posterior]
     return {
@@ -60,7 +59,7 @@ def _predictor(
 
 
 def rates(model: "GAPC", fitted: Fitted) -> xr.DataArray:
-    eta = _predictor(model, fitted, fitted.data["year"].values, _past_indexes(model, fitted))
+    eta = _predictor(model, fitted, fitted.data["year"].values, _past_indexes(fitted))
     if "offset" in fitted.data:
         eta += fitted.data["offset"].values
     return fitted.label(model._likelihood.to_rate(eta))
@@ -69,31 +68,30 @@ def rates(model: "GAPC", fitted: Fitted) -> xr.DataArray:
 def _future_years(model: "GAPC", fitted: Fitted, horizon: int) -> np.ndarray:
     years = fitted.data["year"].values
     yearly = isinstance(model.period_process, RandomWalk) and model.cohort is None
-    step = 1 if yearly else common_step(years)
-    if horizon < step:
-        raise DataError(
-            f"This fit moves in steps of {step} years, so horizon must be at least {step}."
-        )
-    return years[-1] + np.arange(step, horizon + 1, step)
+    return coming_years(years, horizon, 1 if yearly else None)
 
 
-def _whole_indexes(
-    model: "GAPC", fitted: Fitted, future: Future, years: np.ndarray
+def continued(
+    fitted: Fitted,
+    dynamics: list[Dynamics],
+    pasts: dict[str, Floats],
+    future: Future,
+    years: np.ndarray,
 ) -> dict[str, Floats]:
     """Return the indexes over the fitted and these future years."""
     step = years[0] - fitted.data["year"].values[-1]
     indexes = {
         name: np.concatenate([past, np.empty((*past.shape[:2], years.size))], axis=2)
-        for name, past in _past_indexes(model, fitted).items()
+        for name, past in pasts.items()
     }
-    for _, naming, name, rows in dynamics_of(model):
+    for _, naming, name, rows in dynamics:
         attrs, series = fitted.posterior[naming("sigma")].attrs, indexes[name][:, rows]
         bases = ("drift", "mean", "sigma", "correlation", "ar", "ma")
         parameters = {
             base: fitted.draws(naming(base)) for base in bases if naming(base) in fitted.posterior
         }
         known, steps = int(attrs["known"]), np.full(series.shape[2], float(step))
-        if name == "kappa":
+        if name != "gamma":
             steps[1:] = np.diff(np.append(fitted.data["year"], years))
         shocks = future.shocks(*series[..., known:].shape)
         series[..., known:] = continue_indexes(
@@ -105,7 +103,9 @@ def _whole_indexes(
 def indexes(model: "GAPC", fitted: Fitted, future: Future) -> xr.Dataset:
     years = _future_years(model, fitted, future.horizon)
     result = {}
-    for name, values in _whole_indexes(model, fitted, future, years).items():
+    for name, values in continued(
+        fitted, dynamics_of(model), _past_indexes(fitted), future, years
+    ).items():
         past = fitted.posterior[name]
         time = past.dims[-1]
         labels = np.append(
@@ -116,27 +116,14 @@ def indexes(model: "GAPC", fitted: Fitted, future: Future) -> xr.Dataset:
     return xr.Dataset(result)
 
 
-def _offset(fitted: Fitted, future: Future, years: np.ndarray) -> Floats:
-    data = fitted.data
-    known = data["offset"].values if "offset" in data else np.zeros(data["weight"].shape)
-    coming = xr.DataArray(0.0, {"age": data["age"].values, "year": years}, ("age", "year"))
-    if future.offset is not None:
-        coming = (coming + future.offset.reset_coords(drop=True).reindex_like(coming)).transpose(
-            "age", "year"
-        )
-        if not np.isfinite(coming).all():
-            raise DataError(f"offset must cover every fitted age in {years[0]}-{years[-1]}.")
-    return np.hstack([known[:, known.shape[1] - future.past :], coming.values])
-
-
 def forecast(model: "GAPC", fitted: Fitted, future: Future) -> xr.DataArray:
     coming = _future_years(model, fitted, future.horizon)
-    whole = _whole_indexes(model, fitted, future, coming)
+    whole = continued(fitted, dynamics_of(model), _past_indexes(fitted), future, coming)
     first = fitted.data.sizes["year"] - future.past
     years = np.append(fitted.data["year"].values[first:], coming)
     if "kappa" in whole:
         whole["kappa"] = whole["kappa"][..., first:]
     eta = _predictor(model, fitted, years, whole)
-    if (offset := _offset(fitted, future, coming)).any():
+    if (offset := whole_offset(fitted.data, future.offset, future.past, coming)).any():
         eta += offset
     return fitted.label(model._likelihood.to_rate(eta), year=years)

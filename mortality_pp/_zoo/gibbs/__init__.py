@@ -1,0 +1,1 @@
+"""The Lee-Carter models of Pedroza and of Czado, Delwarde and Denuit."""
