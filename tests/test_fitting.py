@@ -2,6 +2,8 @@
 
 import logging
 import random
+import subprocess
+import sys
 import warnings
 
 import arviz as az
@@ -67,9 +69,12 @@ def test_a_quiet_fit_prints_nothing_and_leaves_global_state(method, capfd, caplo
     assert (*capfd.readouterr(), caplog.text) == ("", "", "")
 
 
-def test_the_progress_bar_shows(capfd):
-    short_fit(mpp.LeeCarter(), DATA, progressbar=True)
-    assert "Progress" in "".join(capfd.readouterr())
+def test_the_progress_bar_shows():
+    # PyMC 5 keeps the stream that it saw on import, which escapes pytest's capture.
+    lee_carter()
+    code = "import mortality_pp as m; m.LeeCarter().fit(m.datasets.denmark().sel(sex='male'))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "Progress" in run.stdout + run.stderr
 
 
 def test_short_chains_warn_once_and_name_the_parameters():

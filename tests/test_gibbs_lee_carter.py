@@ -52,7 +52,7 @@ def test_geweke_pedroza():
     priors |= dict.fromkeys(
         ("innovation_variance", "observation_variance"), P("InverseGamma", alpha=4, beta=0.03)
     )
-    problem, _, step, _ = bound(mpp.BayesianLeeCarter(priors=priors), TINY)
+    _, _, step, _ = bound(mpp.BayesianLeeCarter(priors=priors), TINY)
     target, rng, times = step._target, np.random.default_rng(0), np.arange(6)
     # The walk with its level removed, and then conditioned on its scale.
     centring = np.eye(6) - 1 / 6

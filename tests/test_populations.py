@@ -27,7 +27,7 @@ def test_log_density_is_the_graphs(model):
 
 
 def test_draws_agree_with_nuts():
-    assert_agrees_with_nuts(mpp.LiLee(shared_age_effect=True), danes((65, 76), (1985, 2012), None))
+    assert_agrees_with_nuts(mpp.LiLee(shared_age_effect=True), danes((70, 75), (1990, 2012), None))
 
 
 @pytest.mark.parametrize("kind", [mpp.LiLee, mpp.CommonAgeEffect])

@@ -19,7 +19,7 @@ class FlatStep(BlockedStep):
     rest of a batch is dropped if the chain is found anywhere but where it was left.
     """
 
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (np.float64, [])}
     batch: ClassVar[int] = 50
     tuning_batch: ClassVar[int] = 3
     explored = True  # False if the method knows that its chains may all miss the same region.

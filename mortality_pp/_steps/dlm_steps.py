@@ -1,7 +1,7 @@
 """The step methods of the dynamic linear model. A position is the free states, then log V."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,7 +17,6 @@ class FFBSStep(FlatStep):
     """Exact, independent draws. `prior` is the inverse-gamma shape and scale of V."""
 
     name = "ffbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self,
@@ -55,7 +54,7 @@ class FFBSStep(FlatStep):
         )
         return np.column_stack(
             [states[:, self._free].reshape(count, -1), np.log(variances)]
-        ), np.empty((count, 0))
+        ), np.ones((count, 1))
 
 
 class LatentStep(FlatStep):

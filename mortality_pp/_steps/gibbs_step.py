@@ -52,4 +52,4 @@ class GibbsStep(FlatStep):
     def advance(self, position: Floats, count: int) -> tuple[Floats, Floats]:
         state = self._gibbs.to_state(position)[0]
         states = self._gibbs.transitions(self._target, state, count, self._sweeps, self.rng)
-        return self._gibbs.to_positions(states), np.empty((count, 0))
+        return self._gibbs.to_positions(states), np.ones((count, 1))

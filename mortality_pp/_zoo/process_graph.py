@@ -21,7 +21,9 @@ def _whiten_ar(series: Any, count: int, partials: list) -> tuple[Any, Any]:
     for k in range(order + 1):
         end = k + 1 if k < order else count
         weights = enumerate(coefficients_from_partials(partials[:k]), 1)
-        error = series[k:end] - sum(weight * series[k - lag : end - lag] for lag, weight in weights)
+        error = series[k:end]
+        for lag, weight in weights:
+            error = error - weight * series[k - lag : end - lag]
         parts.append(error / pt.sqrt(variances[k]) if k < order else error)
     return pt.concatenate(parts), 0.5 * sum(pt.log(variance) for variance in variances)
 
@@ -60,7 +62,10 @@ def log_density(
         white, log_spread = (
             _whiten_arma(series, count, ar, ma) if ma else _whiten_ar(series, count, ar)
         )
-        explained = sum(weight * shock for weight, shock in zip(row, shocks, strict=False))
-        shocks.append((white / (sd * np.sqrt(gaps)) - explained) / row[-1])
+        # Subtracting an empty sum's 0 here sends PyTensor 2's rewrites into a loop.
+        own = white / (sd * np.sqrt(gaps))
+        for weight, shock in zip(row, shocks, strict=False):
+            own = own - weight * shock
+        shocks.append(own / row[-1])
         total -= 0.5 * (shocks[-1] ** 2).sum() + count * pt.log(sd * row[-1]) + log_spread
     return total - 0.5 * len(differences) * np.log(2 * math.pi * gaps).sum()
