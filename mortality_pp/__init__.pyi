@@ -31,6 +31,14 @@ from ._workflow.judge import residuals as residuals
 from ._workflow.smoothing import smooth as smooth
 from ._workflow.storage import load as load
 from ._workflow.storage import save as save
+from ._zoo.affine.model import probability_negative as probability_negative
+from ._zoo.affine.presets import AFGNS as AFGNS
+from ._zoo.affine.presets import AFNS as AFNS
+from ._zoo.affine.presets import AFRNS as AFRNS
+from ._zoo.affine.presets import AFUNS as AFUNS
+from ._zoo.affine.presets import CIR as CIR
+from ._zoo.affine.presets import AffineGompertzMakeham as AffineGompertzMakeham
+from ._zoo.affine.presets import BlackburnSherris as BlackburnSherris
 from ._zoo.dlm.model import DLMSmoother as DLMSmoother
 from ._zoo.gapc.constraints import Constraint as Constraint
 from ._zoo.gapc.model import GAPC as GAPC

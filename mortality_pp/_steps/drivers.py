@@ -132,7 +132,8 @@ def run_nuts(graph: pm.Model, start: Draws, settings: Settings) -> tuple[xr.Data
         # Advice on PyTensor's speed that users cannot act on.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
-        compiled = nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=None)
+        # Jitter of a fixed size would throw chains thousands of sds away, into other modes.
+        compiled = nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
     result = nutpie.sample(
         compiled,
         draws=settings.draws,

@@ -186,7 +186,7 @@ class LogitBinomial(Binomial):
 class Lognormal(Likelihood):
     code = kernel.GAUSSIAN
     response_name = "log_mx"
-    dispersion_name = "noise_sd"
+    dispersion_name: ClassVar[str | None] = "noise_sd"
     dispersion_prior = Prior("LogNormal", mu=math.log(0.1), sigma=1.5)
 
     def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:

@@ -237,6 +237,16 @@ class Model(Spec, ABC):
         """Return a function that repeats this "mle" fit on other responses."""
         raise NotImplementedError
 
+    def _predictive(
+        self, fitted: "Fitted", mx: xr.DataArray, rng: np.random.Generator
+    ) -> xr.DataArray | None:
+        """Add the family's own kind of noise to rates, if it has one."""
+        return None
+
+    def _review(self, mx: xr.DataArray) -> None:
+        """Warn about rates that are on their way to the user."""
+        return None
+
     def _components(self, fitted: "Fitted", ages: Floats) -> dict[str, xr.DataArray]:
         """Return the terms that add up to a law."""
         raise DataError(f"{type(self).__name__} is not a law, so it has no terms to show.")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Fit
-from .._data.dataset import describe_cell
+from .._data.dataset import describe_cell, observed_rates
 from .._data.limits import check_result_size
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._kernels.jit import Floats
@@ -21,6 +21,8 @@ def _with_noise(
     exposure: float | xr.DataArray | None,
     rng: np.random.Generator,
 ) -> xr.DataArray:
+    if (own := fitted.model._predictive(fitted, mx, rng)) is not None:
+        return own
     likelihood, grid = fitted.model._likelihood, mx.isel(chain=0, draw=0, drop=True)
     lived = xr.full_like(grid, 1.0 if likelihood.response_name != "deaths" else np.nan)
     if likelihood.response_name == "deaths":
@@ -93,6 +95,7 @@ def rates(
         fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
     )
     mx = fitted.model._rates(fitted, wanted)
+    fitted.model._review(mx)
     if exposure is not None and not predictive:
         raise ValueError("exposure is used only with predictive=True.")
     return (
@@ -118,6 +121,7 @@ def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> No
         observed = last["weight"].copy(
             data=likelihood.crude_rate(*likelihood.response_and_size(last))
         )
+    observed = observed if likelihood.response_name == "deaths" else observed_rates(last)
     usable = (observed > 0) & (observed < 25)
     if not usable.all():
         warn(
@@ -183,7 +187,9 @@ def forecast(
     mx = fitted.model._forecast(fitted, future)
     if rescaled:
         _from_observed(fitted, mx, time, past)
-    return mx if include_past else mx.isel({time: slice(past, None)})
+    mx = mx if include_past else mx.isel({time: slice(past, None)})
+    fitted.model._review(mx)
+    return mx
 
 
 def forecast_indexes(

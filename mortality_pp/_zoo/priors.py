@@ -143,6 +143,12 @@ def variable(prior: Prior, name: str, dims: tuple[str, ...] = (), positive: bool
             f"{name} is positive, so it needs a prior such as HalfNormal or LogNormal."
         )
     shape = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
+    return shaped_variable(prior, name, shape, dims)
+
+
+def shaped_variable(
+    prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = ()
+) -> Any:
     family = getattr(pm, prior.distribution)
     return family(name, **arguments(prior, name, shape), shape=shape, dims=dims or None)
 

@@ -88,6 +88,10 @@ class Problem(ABC):
         """Turn draws of the graph's value variables into the reported parameters."""
         raise NotImplementedError
 
+    def from_nuts(self, found: Any, rng: np.random.Generator) -> Draws:
+        """Turn the posterior of the graph's own variables into the reported parameters."""
+        return {name: found[name].values for name in self.layout.dims}
+
     def laplace(self, count: int, rng: np.random.Generator) -> Draws:
         """Draw parameters from the Gaussian approximation."""
         return self.parameters(graph_laplace(self.graph(), self.start(), count, rng), rng)
@@ -140,7 +144,7 @@ def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
                 break
     if estimate is None:
         found, stats = run_nuts(graph, problem.start(), settings)
-        draws = {name: found[name].values for name in problem.layout.dims}
+        draws = problem.from_nuts(found, np.random.default_rng([settings.seed, 1]))
         estimate, verdict = _checked(problem.layout.label(draws, settings.chains), stats, "nuts")
     if not verdict.ok:
         warn(verdict.complaint(problem.advice), ConvergenceWarning)

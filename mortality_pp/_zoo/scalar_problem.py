@@ -1,7 +1,6 @@
 """Posteriors of a few scalar parameters with independent priors."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -56,12 +55,11 @@ def prior_row(prior: Prior, name: str, shape: tuple[int, ...] = ()) -> Floats:
     )
 
 
-def prior_draws(chosen: Mapping[str, Prior], count: int, rng: np.random.Generator) -> Floats:
+def prior_draws(rows: Floats, count: int, rng: np.random.Generator) -> Floats:
     """Draw scalars roughly from their priors, on the unbounded scale, to start searches."""
     grid = np.sinh(np.linspace(-7, 7, 701))
     columns = []
-    for name, prior in chosen.items():
-        row = prior_row(prior, name)
+    for row in rows[:, None]:
         centre, spread = 0.0, 0.1
         if np.isinf(row[0, kernel.LOWER :]).all():
             centre, spread = row[0, 2:4] if row[0, 0] == kernel.STUDENT else row[0, 1:3]

@@ -55,7 +55,7 @@ class LawProblem(ScalarProblem):
     def _starts(self, count: int) -> Floats:
         """Return points drawn from the priors, moved to fit the crude log rates roughly."""
         size, cells = len(self._names), self.observations
-        starts = prior_draws(self._model._law_priors, 4 * count, np.random.default_rng(0))
+        starts = prior_draws(self._rows[: len(self._names)], 4 * count, np.random.default_rng(0))
         crude, weight = (
             cells.likelihood.crude_rate(cells.response, cells.size),
             np.ones(cells.size.size),
@@ -97,7 +97,7 @@ class LawProblem(ScalarProblem):
         # The rough fit draws most starts to one mode, which need not be the highest.
         raw = np.hstack(
             [
-                prior_draws(self._model._law_priors, len(starts), np.random.default_rng(1)),
+                prior_draws(self._rows[: len(self._names)], len(starts), np.random.default_rng(1)),
                 starts[:, len(self._names) :],
             ]
         )

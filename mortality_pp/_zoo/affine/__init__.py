@@ -1,0 +1,1 @@
+"""Affine continuous-time models."""

@@ -1,0 +1,153 @@
+"""The PyMC model of an affine model, with its states integrated out."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from .. import priors
+from ..processes import correlation_root
+
+if TYPE_CHECKING:
+    from .problem import AffineProblem
+
+# Gauss-Legendre nodes integrate a year of these smooth exponentials to rounding error.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_TERMS = 14
+
+
+def _gaussian_loadings(
+    problem: "AffineProblem", Delta: Any, C: Any, gamma: Any, count: int
+) -> tuple[Any, Any]:
+    """Solve the linear equation of (-B, 1, ageing weight) by its series, and A by quadrature."""
+    template, m = problem.target.template, problem.structure.size
+    sources = 2 if template.ageing.any() else 1
+    lift, fixed = np.eye(m + sources, m), np.zeros((m + sources, m + sources))
+    fixed[:m, m:] = np.column_stack([template.level, template.ageing])[:, :sources]
+    drift = fixed - pt.dot(lift, pt.dot(Delta.T, lift.T))
+    if sources == 2:
+        drift -= gamma * np.diag(np.arange(m + 2) == m + 1)
+    powers = [pt.as_tensor(np.eye(m + sources))]
+    for _ in range(_TERMS):
+        powers.append(pt.dot(powers[-1], drift))
+    times, orders = np.append((_NODES + 1) / 2, 1), np.arange(_TERMS + 1)
+    series = times[:, None] ** orders / [math.factorial(order) for order in orders]
+    within = pt.dot(series, pt.stack(powers).reshape((_TERMS + 1, -1))).reshape(
+        (times.size, m + sources, m + sources)
+    )
+    starts, jump = pt.as_tensor(np.eye(m + sources)[:, m:]), within[-1]
+    for _ in range(math.ceil(math.log2(count))):
+        starts, jump = pt.concatenate([starts, pt.dot(jump, starts)], axis=1), pt.dot(jump, jump)
+    z = pt.dot(within[:, :m].reshape((times.size * m, m + sources)), starts[:, : count * sources])
+    z = z.reshape((times.size, m, count, sources))
+    weights = [1.0, pt.exp(gamma * np.arange(1.0, count + 1))] if sources == 2 else [1.0]
+    A, B = [], []
+    for s, first in enumerate(weights):
+        B.append(-(first * z[-1, :, :, s]).T)
+        for r, second in enumerate(weights):
+            squares = (z[:-1, :, None, :, s] * C[None, :, :, None] * z[:-1, None, :, :, r]).sum(
+                axis=(1, 2)
+            )
+            A.append(first * second * pt.cumsum(pt.dot(_WEIGHTS / 4, squares)))
+    return pt.add(*A) if sources == 2 else A[0], pt.add(*B) if sources == 2 else B[0]
+
+
+def _square_root_loadings(delta: Any, sigma: Any, pull: Any, count: int) -> tuple[Any, Any]:
+    tau, root = np.arange(1.0, count + 1)[:, None], pt.sqrt(delta**2 + 2 * sigma**2)
+    grown, both = pt.expm1(root * tau), delta + root
+    A = 2 * pull / sigma**2 * (both * tau / 2 - pt.log1p(both * grown / (2 * root)))
+    return A.sum(axis=1), -2 * grown / (both * grown + 2 * root)
+
+
+def _decayed(rate: Any) -> Any:
+    safe = pt.switch(pt.abs(rate) < 1e-8, 1.0, rate)
+    return pt.switch(pt.abs(rate) < 1e-8, 1 - rate / 2, -pt.expm1(-safe) / safe)
+
+
+def _filter(
+    problem: "AffineProblem", p: dict[str, Any], C: Any, errors: Any, b: Any, precision: Any
+) -> Any:
+    """Return the log-likelihood, less the noise's normalising constant."""
+    m, square_root = problem.structure.size, problem.structure.square_root
+    decay, theta = pt.exp(-p["kappa"]), p.get("theta_P")
+    step = C * _decayed(p["kappa"][:, None] + (0 if square_root else p["kappa"]))
+
+    def update(
+        error: Any, weight: Any, mean: Any, P: Any, b: Any, decay: Any, step: Any, *theta: Any
+    ) -> Any:
+        if square_root:
+            level = (mean + pt.sqrt(mean**2 + pt.diag(P))) / 2
+            step = step * (theta[0] * (1 - decay) / 2 + decay * level)
+        mean, P = (
+            decay * mean + theta[0] * (1 - decay) if square_root else decay * mean,
+            decay[:, None] * P * decay + step,
+        )
+        root = pt.linalg.cholesky(P)
+        seen, error = pt.dot(b, root), error - pt.dot(b, mean)
+        inner = pt.linalg.cholesky(np.eye(m) + pt.dot(seen.T * weight, seen))
+        half = pt.linalg.solve_triangular(inner, root.T, lower=True)
+        P = pt.dot(half.T, half)
+        change = pt.dot(P, pt.dot(weight * error, b))
+        # Both squares are least at this change, so its rounding error hardly reaches them.
+        squares = (weight * (error - pt.dot(b, change)) ** 2).sum() + (
+            pt.linalg.solve_triangular(root, change, lower=True) ** 2
+        ).sum()
+        height, mean = -0.5 * squares - pt.log(pt.diag(inner)).sum(), mean + change
+        if square_root:
+            height -= pt.softplus(-1.7 * mean / pt.sqrt(pt.diag(P))).sum()
+        return pt.specify_shape(mean, (m,)), pt.specify_shape(P, (m, m)), height
+
+    mean, variances = problem.target.initial
+    initial, shared = (
+        [pt.as_tensor(mean), pt.as_tensor(np.diag(variances)), None],
+        [b, decay, step, *[theta] * square_root],
+    )
+    return pytensor.scan(update, [errors, precision], initial, shared, return_updates=False)[
+        2
+    ].sum()
+
+
+def build(problem: "AffineProblem") -> pm.Model:
+    """An ageing factor is measured here by its part in the force at the base age."""
+    target, m = problem.target, problem.structure.size
+    y, weight, _, averaged = target.panel
+    count, tau = y.shape[1], np.arange(1.0, y.shape[1] + 1)
+    with pm.Model() as graph:
+        p = {
+            name: priors.shaped_variable(problem.priors[name], f"{name}_prior", (size,))
+            for name, size in problem.sizes.items()
+        }
+        drift = pt.concatenate([p[name] for name in p if name.startswith("delta")])
+        Delta, C = (
+            pt.dot(drift, target.basis.reshape(-1, m * m)).reshape((m, m)),
+            np.eye(m) * p["sigma"] ** 2,
+        )
+        if "correlation" in p:
+            rows = correlation_root(
+                [pt.tanh(p["correlation"][i]) for i in range(m * (m - 1) // 2)], m
+            )
+            root = (
+                pt.stack([pt.stack([*row, *np.zeros(m - len(row))]) for row in rows])
+                * p["sigma"][:, None]
+            )
+            C = pt.dot(root, root.T)
+        if problem.structure.square_root:
+            A, B = _square_root_loadings(
+                pt.diag(Delta), p["sigma"], p["kappa"] * p["theta_P"], count
+            )
+        else:
+            A, B = _gaussian_loadings(
+                problem, Delta, C, p["gamma"][0] if "gamma" in p else None, count
+            )
+        observe = -np.diag(1 / tau) if averaged else np.eye(count, k=-1) - np.eye(count)
+        own = p["r_pivot"] * pt.exp(p["r2"] * (tau - target.pivot))
+        noise = p["rc"] + (pt.cumsum(own) / tau if averaged else own)
+        constant = np.log(weight[weight > 0] / (2 * math.pi)).sum() - pt.dot(
+            (weight > 0).sum(axis=0) * 1.0, pt.log(noise)
+        )
+        fit = _filter(problem, p, C, y - pt.dot(observe, A), pt.dot(observe, B), weight / noise)
+        pm.Potential("likelihood", fit + constant / 2)
+    return graph
