@@ -102,7 +102,7 @@ def _explained(matrix: Floats, vector: Floats) -> tuple[float, float]:
 
 @kernel
 def _complete(target: Target, values: Floats) -> float:
-    """Return the joint log density of a Gaussian model's states and observations, up to a constant."""
+    """Return the joint log density of Gaussian states and observations, up to a constant."""
     system, (y, weight, _, averaged), states = (
         system_of(target, values)[0],
         target.panel,

@@ -69,7 +69,7 @@ def _year(drift: Floats, covariance: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _gaussian(system: System, count: int) -> tuple[Floats, Floats]:
-    """Follow z = (-B, 1, ageing weight), which is linear in the duration, from each of its sources."""
+    """Follow the linear equation of z = (-B, 1, ageing weight) from each of its sources."""
     m = system.kappa.size
     sources = 2 if system.ageing.any() else 1
     size = m + sources
@@ -133,7 +133,7 @@ def loadings(system: System, count: int) -> tuple[Floats, Floats]:
 
 @kernel
 def observation(system: System, count: int, averaged: bool) -> tuple[Floats, Floats, Floats]:
-    """Return a, b and the noise variance of the average forces a + b'X, or of the single-age rates."""
+    """Return a, b and the noise variance of a + b'X: average forces, or single-age rates."""
     (a, b), variance = loadings(system, count), np.empty(count)
     growth, own, total = math.exp(system.noise[1]), system.noise[0], 0.0
     for tau in range(count):

@@ -17,7 +17,7 @@ IGNORE, RECORD, REPLAY = range(3)
 
 
 class Panel(NamedTuple):
-    """Observations by (cohort, age), of variance H / `weight`. A `whole` cohort has weights of 1."""
+    """Observations (cohort, age) of variance H / `weight`; a `whole` cohort has weights of 1."""
 
     y: Floats
     weight: Floats

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from ..._kernels.jit import Floats
 from .. import priors
 from ..processes import correlation_root
 
@@ -67,47 +68,73 @@ def _decayed(rate: Any) -> Any:
     return pt.switch(pt.abs(rate) < 1e-8, 1 - rate / 2, -pt.expm1(-safe) / safe)
 
 
-def _filter(
-    problem: "AffineProblem", p: dict[str, Any], C: Any, errors: Any, b: Any, precision: Any
+def _gaussian_fit(initial: Floats, kappa: Any, C: Any, errors: Any, b: Any, precision: Any) -> Any:
+    """Integrate all the states at once; return the log-likelihood less the noise's constant."""
+    (mean, variances), (cohorts, m) = initial, (errors.type.shape[0], initial.shape[1])
+    decay, root = pt.exp(-kappa), pt.linalg.cholesky(C * _decayed(kappa[:, None] + kappa))
+    whiten, times = pt.linalg.solve_triangular(root, np.eye(m), lower=True), np.eye(cohorts + 1)
+
+    def blocks(pattern: Floats, block: Any) -> Any:
+        spread = pattern[:, None, :, None] * block[:, :, None, :]
+        return spread.reshape((len(pattern) * m, (cohorts + 1) * m))
+
+    # The states are deviations from their prior mean; these rows turn them into standard shocks.
+    steps = blocks(times[1:], whiten[None]) - blocks(times[:-1], (whiten * decay)[None])
+    shocks = pt.concatenate([np.kron(times[:1], np.diag(variances**-0.5)), steps])
+    errors = errors - pt.dot(mean * pt.exp(-np.arange(1.0, cohorts + 1)[:, None] * kappa), b.T)
+    seen = pt.dot(precision, (b[:, :, None] * b[:, None]).reshape((-1, m * m))).reshape(
+        (cohorts, m, m)
+    )
+    seen = pt.concatenate([np.zeros((m, (cohorts + 1) * m)), blocks(times[1:], seen)])
+    whole = pt.linalg.cholesky(pt.dot(shocks.T, shocks) + seen)
+    pull = pt.concatenate([np.zeros(m), pt.dot(precision * errors, b).ravel()])
+    states = pt.linalg.solve_triangular(
+        whole.T, pt.linalg.solve_triangular(whole, pull, lower=True), lower=False
+    )
+    # The squares are least at these states, so their rounding error hardly reaches the result.
+    rest = errors - pt.dot(states[m:].reshape((cohorts, m)), b.T)
+    squares = (precision * rest**2).sum() + (pt.dot(shocks, states) ** 2).sum()
+    volume = (
+        pt.log(pt.diag(whole)).sum()
+        + cohorts * pt.log(pt.diag(root)).sum()
+        + np.log(variances).sum() / 2
+    )
+    return -0.5 * squares - volume
+
+
+def _square_root_fit(
+    initial: Floats, p: dict[str, Any], errors: Any, b: Any, precision: Any
 ) -> Any:
-    """Return the log-likelihood, less the noise's normalising constant."""
-    m, square_root = problem.structure.size, problem.structure.square_root
-    decay, theta = pt.exp(-p["kappa"]), p.get("theta_P")
-    step = C * _decayed(p["kappa"][:, None] + (0 if square_root else p["kappa"]))
+    """Filter cohort by cohort, since each step's variance depends on the last filtered mean."""
+    m = initial.shape[1]
 
     def update(
-        error: Any, weight: Any, mean: Any, P: Any, b: Any, decay: Any, step: Any, *theta: Any
+        error: Any, weight: Any, mean: Any, P: Any, b: Any, decay: Any, step: Any, theta: Any
     ) -> Any:
-        if square_root:
-            level = (mean + pt.sqrt(mean**2 + pt.diag(P))) / 2
-            step = step * (theta[0] * (1 - decay) / 2 + decay * level)
-        mean, P = (
-            decay * mean + theta[0] * (1 - decay) if square_root else decay * mean,
-            decay[:, None] * P * decay + step,
+        level = (mean + pt.sqrt(mean**2 + pt.diag(P))) / 2
+        shock = np.eye(m) * step * (theta * (1 - decay) / 2 + decay * level)
+        mean, root = (
+            theta + decay * (mean - theta),
+            pt.linalg.cholesky(decay[:, None] * P * decay + shock),
         )
-        root = pt.linalg.cholesky(P)
         seen, error = pt.dot(b, root), error - pt.dot(b, mean)
         inner = pt.linalg.cholesky(np.eye(m) + pt.dot(seen.T * weight, seen))
         half = pt.linalg.solve_triangular(inner, root.T, lower=True)
         P = pt.dot(half.T, half)
         change = pt.dot(P, pt.dot(weight * error, b))
-        # Both squares are least at this change, so its rounding error hardly reaches them.
         squares = (weight * (error - pt.dot(b, change)) ** 2).sum() + (
             pt.linalg.solve_triangular(root, change, lower=True) ** 2
         ).sum()
-        height, mean = -0.5 * squares - pt.log(pt.diag(inner)).sum(), mean + change
-        if square_root:
-            height -= pt.softplus(-1.7 * mean / pt.sqrt(pt.diag(P))).sum()
-        return pt.specify_shape(mean, (m,)), pt.specify_shape(P, (m, m)), height
+        positive = -pt.softplus(-1.7 * (mean + change) / pt.sqrt(pt.diag(P))).sum()
+        return (
+            pt.specify_shape(mean + change, (m,)),
+            pt.specify_shape(P, (m, m)),
+            positive - 0.5 * squares - pt.log(pt.diag(inner)).sum(),
+        )
 
-    mean, variances = problem.target.initial
-    initial, shared = (
-        [pt.as_tensor(mean), pt.as_tensor(np.diag(variances)), None],
-        [b, decay, step, *[theta] * square_root],
-    )
-    return pytensor.scan(update, [errors, precision], initial, shared, return_updates=False)[
-        2
-    ].sum()
+    first = [pt.as_tensor(initial[0]), pt.as_tensor(np.diag(initial[1])), None]
+    shared = [b, pt.exp(-p["kappa"]), p["sigma"] ** 2 * _decayed(p["kappa"]), p["theta_P"]]
+    return pytensor.scan(update, [errors, precision], first, shared, return_updates=False)[2].sum()
 
 
 def build(problem: "AffineProblem") -> pm.Model:
@@ -148,6 +175,10 @@ def build(problem: "AffineProblem") -> pm.Model:
         constant = np.log(weight[weight > 0] / (2 * math.pi)).sum() - pt.dot(
             (weight > 0).sum(axis=0) * 1.0, pt.log(noise)
         )
-        fit = _filter(problem, p, C, y - pt.dot(observe, A), pt.dot(observe, B), weight / noise)
+        seen = pt.specify_shape(y - pt.dot(observe, A), y.shape), pt.dot(observe, B), weight / noise
+        if problem.structure.square_root:
+            fit = _square_root_fit(target.initial, p, *seen)
+        else:
+            fit = _gaussian_fit(target.initial, p["kappa"], C, *seen)
         pm.Potential("likelihood", fit + constant / 2)
     return graph

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Optimum(NamedTuple):
 
 
 class Maximiser:
-    """Its coordinates are the posterior's, but free of the priors' bounds and of the rates' order."""
+    """Its coordinates are the posterior's, free of the priors' bounds and the rates' order."""
 
     def __init__(self, problem: AffineProblem):
         self.problem, self.structure = problem, problem.structure
@@ -37,6 +37,8 @@ class Maximiser:
         extra = self.structure.size * self.structure.square_root
         rows = np.zeros((names.size + extra, 6))
         rows[:, 4], rows[:, 5] = np.where(np.append(positive, [True] * extra), 0, -np.inf), np.inf
+        if not extra:  # Past these bounds a state is noise or explodes, and x0 overflows.
+            rows[names == "kappa", 4:] = -1, 4
         self.target = problem.target._replace(
             priors=rows, goal=affine.FREE if extra else affine.PROFILE
         )
@@ -62,7 +64,7 @@ class Maximiser:
             np.tril_indices(s.size * s.dependent, -1)
         ]
         noise = system.noise * (np.exp(self.target.pivot * system.noise[1]), 1, 1)
-        values = [
+        values: list[Any] = [
             drift,
             lengths[:, 0],
             partials,
@@ -90,7 +92,7 @@ class Maximiser:
 
     def _climb(self, start: Floats, guided: bool) -> Arrays:
         if guided:
-            # The priors keep the first, long steps among real mortality; for CIR they also smooth the surface.
+            # The posterior keeps the first, long steps realistic, and for CIR it is smooth.
             start = climb(self.problem.target, start, self.problem.scale, 1)[0]
             start = self._from_posterior(start[None])[0]
         return dict(

@@ -3,13 +3,14 @@
 import dataclasses
 import json
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._compat import Fit
 from ..._errors import (
@@ -61,7 +62,7 @@ class AffineModel(Model):
     def _likelihood(self) -> panel.Rates:
         return panel.Rates() if self.observe == "rates" else panel.AverageForces()
 
-    def loadings(self, ages: Sequence[int], **parameters: Any) -> xr.Dataset:
+    def loadings(self, ages: ArrayLike, **parameters: Any) -> xr.Dataset:
         """Compute the loadings of survival from the first of `ages` to the end of each.
 
         Parameters
@@ -79,7 +80,8 @@ class AffineModel(Model):
 
         Examples
         --------
-        >>> mpp.AFRNS().loadings(range(50, 60), delta=-0.1, sigma=[1e-4, 1e-4])["B"][-1].values.round(2)
+        >>> found = mpp.AFRNS().loadings(range(50, 60), delta=-0.1, sigma=[1e-4, 1e-4])
+        >>> found["B"].sel(age=59).values.round(2)
         array([-10.  , -17.18])
         """
         labels, s = np.asarray(ages), self._structure
@@ -113,8 +115,8 @@ class AffineModel(Model):
         Examples
         --------
         >>> data = mpp.datasets.denmark().sel(sex="male", age=slice(60, 89))
-        >>> p = dict(delta=-0.1, sigma=[5e-4] * 2, kappa=[0, 0.01], x0=[0, 0.02], r1=1e-9, r2=0.3, rc=1e-6)
-        >>> mpp.AFRNS().evaluate(data, **p)["smoothed"].dims
+        >>> p = dict(delta=-0.1, sigma=[5e-4] * 2, kappa=[0, 0.01], x0=[0, 0.02])
+        >>> mpp.AFRNS().evaluate(data, **p, r1=1e-9, r2=0.3, rc=1e-6)["smoothed"].dims
         ('year', 'factor')
         """
         data, s = self._bind(data, None)[1], self._structure
@@ -149,9 +151,8 @@ class AffineModel(Model):
         maximiser, s = Maximiser(self._problem(data)), self._structure
         starts = None if settings.start is None else [s.checked(settings.start)]
         if starts is None and s.dependent:
-            simpler = Maximiser(
-                dataclasses.replace(self, dependent=False, priors={})._problem(data)
-            )  # type: ignore[call-arg]
+            changes: dict[str, Any] = {"dependent": False, "priors": {}}
+            simpler = Maximiser(dataclasses.replace(self, **changes)._problem(data))
             starts = maximiser.dependent_starts(
                 simpler, simpler.search(None, settings.checkpoint, "independent_")
             )
@@ -215,7 +216,7 @@ class AffineModel(Model):
         ]
 
     def _log_likelihoods(self, fitted: Fitted, centre: Centre) -> tuple[float, float]:
-        """The mean of draws on a curved ridge lies off it, so the best draw stands for the centre."""
+        """The mean of draws on a curved ridge lies off it, so the best draw stands in for it."""
         each = Projection(self._structure, fitted).log_likelihoods()
         return each.max(), each.mean()
 

@@ -58,7 +58,7 @@ def prepare(data: xr.Dataset, name: str, likelihood: Rates, factors: int) -> xr.
         )
     last = data["age_width"].values[-1]
     data = data.reindex(
-        age=np.arange(ages[0], ages[-1] + 1), **{time: np.arange(labels[0], labels[-1] + 1)}
+        {"age": np.arange(ages[0], ages[-1] + 1), time: np.arange(labels[0], labels[-1] + 1)}
     )
     data = data.assign_coords(
         age_width=(

@@ -65,7 +65,8 @@ class CIR(AffineModel):
 
     Examples
     --------
-    >>> mpp.CIR(1).loadings([60], delta=-0.1, sigma=0.01, kappa=0.01, theta_P=0.01)["B"].round(2).item()
+    >>> found = mpp.CIR(1).loadings([60], delta=-0.1, sigma=0.01, kappa=0.01, theta_P=0.01)
+    >>> found["B"].round(2).item()
     -1.05
     """
 
@@ -105,7 +106,7 @@ class AFNS(_Fixed):
 
 @dataclass(frozen=True, repr=False)
 class AFGNS(_Fixed):
-    """Generalised Nelson-Siegel: a level, and two pairs of slope and curvature. Options as in `AFNS`.
+    """Generalised Nelson-Siegel: a level, two slopes and two curvatures. Options as in `AFNS`.
 
     Examples
     --------
@@ -168,7 +169,8 @@ class AffineGompertzMakeham(_Fixed):
 
     Examples
     --------
-    >>> found = mpp.AffineGompertzMakeham().loadings([60], delta=[0, 0], sigma=[1e-4, 1e-6], gamma=0.1)
+    >>> model = mpp.AffineGompertzMakeham()
+    >>> found = model.loadings([60], delta=[0, 0], sigma=[1e-4, 1e-6], gamma=0.1)
     >>> found["B"].values.round()
     array([[  -1., -424.]])
     """

@@ -10,7 +10,6 @@ from scipy import optimize
 
 from ..._errors import DataError
 from ..._kernels import affine, kalman, scalar_priors
-from ..._kernels.affine_loadings import System
 from ..._kernels.jit import Floats
 from ..._steps.drivers import Draws
 from ..._steps.scouting import Density
@@ -20,6 +19,7 @@ from ..priors import Prior
 from ..scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
 from . import graph
 from .panel import panel_of, time_of, typical_rates
+from .structure import stacked
 
 if TYPE_CHECKING:
     from .model import AffineModel
@@ -76,7 +76,7 @@ def curvature(target: affine.Target, point: Floats, scale: Floats) -> Floats:
         [affine.with_gradient(target, point + sign * row, steps)[1] for row in np.diag(steps)]
         for sign in (-1, 1)
     ]
-    matrix = np.subtract(*sides) / (2 * steps[:, None])
+    matrix = np.subtract(sides[0], sides[1]) / (2 * steps[:, None])
     return (matrix + matrix.T) / 2
 
 
@@ -216,18 +216,8 @@ class AffineProblem(ScalarProblem):
 
     def _named(self, points: Floats, rng: np.random.Generator) -> Draws:
         values = scalar_priors.to_bounded(self.rows, points)
-        system = System(
-            *map(
-                np.array,
-                zip(*(affine.system_of(self.target, row)[0] for row in values), strict=True),
-            )
-        )
-        filtered = kalman.Filtered(
-            *map(
-                np.array,
-                zip(*(affine.filtered_at(self.target, row) for row in values), strict=True),
-            )
-        )
+        system = stacked(affine.system_of(self.target, row)[0] for row in values)
+        filtered = stacked(affine.filtered_at(self.target, row) for row in values)
         floor = kalman.FLOOR if self.structure.square_root else -np.inf
         states = np.maximum(
             kalman.backward(system.kappa, system.theta, filtered, -np.inf, rng)[0], floor

@@ -1,7 +1,6 @@
 """From an affine fit to rates, forecasts and residuals."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,15 +13,13 @@ from ..._kernels.dlm import square_roots
 from ..._kernels.jit import Floats
 from ..model import Fitted, Future
 from .panel import panel_of, time_of
-
-if TYPE_CHECKING:
-    from .structure import Structure
+from .structure import Structure, stacked
 
 
 class Projection:
     """A fit's draws as systems. States are (draw, factor, cohort)."""
 
-    def __init__(self, structure: "Structure", fitted: Fitted):
+    def __init__(self, structure: Structure, fitted: Fitted):
         self._fitted, self._square_root = fitted, structure.square_root
         parameters = {name: fitted.draws(name) for name in structure.layout().dims}
         self.systems = structure.systems(parameters, fitted.data["age"].values[0])
@@ -30,7 +27,7 @@ class Projection:
 
     @cached_property
     def _all(self) -> System:
-        return System(*map(np.array, zip(*self.systems, strict=True)))
+        return stacked(self.systems)
 
     def equation(self, averaged: bool, count: int | None = None) -> list[Floats]:
         """Return each draw's a, b and noise variance."""
@@ -92,7 +89,7 @@ class Projection:
         )
 
     def standardised_residuals(self) -> Floats:
-        """Whiten each cohort's residuals by the symmetric root of H + b R b', at the mean of the draws."""
+        """Whiten each cohort's mean residuals by the symmetric root of H + b R b'."""
         panel, s = panel_of(self._fitted.observations), self._all
         a, b, noise = self.equation(panel.averaged)
         errors, result = (
@@ -117,12 +114,12 @@ class Projection:
             panel_of(self._fitted.observations),
             np.array(self._fitted.draws("x0"), order="C"),
         )
-        return np.array(
-            [
-                kalman.log_likelihood(kalman.from_known(system, panel, x0))
-                for system, x0 in zip(self.systems, starts, strict=True)
-            ]
+        known, smooth = np.full(starts.shape[1], kalman.KNOWN_VARIANCE), self._fitted.is_posterior
+        runs = (
+            kalman.run(system, panel, x0, known, smooth, False, kalman.IGNORE, panel.y)
+            for system, x0 in zip(self.systems, starts, strict=True)
         )
+        return np.array(list(map(kalman.log_likelihood, runs)))
 
 
 def report_negative(mx: xr.DataArray) -> None:

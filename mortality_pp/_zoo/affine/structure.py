@@ -1,6 +1,6 @@
-"""What a model declares, and its parameters in their forms: as given, as reported, for the kernels."""
+"""What a model declares, and its parameters as given, as reported and for the kernels."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,16 @@ from ..._steps.drivers import Draws
 from ..problem import Layout
 
 Entries = dict[tuple[int, int], float]
+
+
+def _at(places: list[tuple[int, int]]) -> Any:
+    return (..., *zip(*places, strict=True))
+
+
+def stacked(rows: Iterable[Any]) -> Any:
+    """Turn named tuples into one whose fields have a row for each."""
+    rows = list(rows)
+    return type(rows[0])(*map(np.array, zip(*rows, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -107,7 +117,7 @@ class Structure:
         if name == "delta":
             return np.tensordot(entries, self.basis, 1)
         matrix = np.zeros((*entries.shape[:-1], self.size, self.size))
-        matrix[(..., *zip(*self._places[name], strict=True))] = entries
+        matrix[_at(self._places[name])] = entries
         return matrix
 
     def template(self, base: float) -> System:
@@ -145,10 +155,7 @@ class Structure:
     def reported(self, system: System, x0: Floats) -> Draws:
         """Return the parameters of one system, or of one whose fields have a row for each draw."""
         matrices = {"delta": system.Delta, "sigma": system.Sigma}
-        p = {
-            name: matrices[name][(..., *zip(*places, strict=True))]
-            for name, places in self._places.items()
-        }
+        p = {name: matrices[name][_at(places)] for name, places in self._places.items()}
         p |= {
             "kappa": system.kappa,
             "x0": x0,
