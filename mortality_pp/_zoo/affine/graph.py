@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Gauss-Legendre nodes integrate a year of these smooth exponentials to rounding error.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_TERMS = 14
+_DOUBLINGS = 4  # The exponential series has 16 terms.
 
 
 def _gaussian_loadings(
@@ -31,12 +31,12 @@ def _gaussian_loadings(
     drift = fixed - pt.dot(lift, pt.dot(Delta.T, lift.T))
     if sources == 2:
         drift -= gamma * np.diag(np.arange(m + 2) == m + 1)
-    powers = [pt.as_tensor(np.eye(m + sources))]
-    for _ in range(_TERMS):
-        powers.append(pt.dot(powers[-1], drift))
-    times, orders = np.append((_NODES + 1) / 2, 1), np.arange(_TERMS + 1)
+    powers = pt.as_tensor(np.eye(m + sources))
+    for _ in range(_DOUBLINGS):
+        powers, drift = pt.concatenate([powers, pt.dot(powers, drift)]), pt.dot(drift, drift)
+    times, orders = np.append((_NODES + 1) / 2, 1), np.arange(2**_DOUBLINGS)
     series = times[:, None] ** orders / [math.factorial(order) for order in orders]
-    within = pt.dot(series, pt.stack(powers).reshape((_TERMS + 1, -1))).reshape(
+    within = pt.dot(series, powers.reshape((orders.size, -1))).reshape(
         (times.size, m + sources, m + sources)
     )
     starts, jump = pt.as_tensor(np.eye(m + sources)[:, m:]), within[-1]
