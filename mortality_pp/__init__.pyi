@@ -65,3 +65,4 @@ from ._zoo.processes import ARIMA as ARIMA
 from ._zoo.processes import AutoARIMA as AutoARIMA
 from ._zoo.processes import RandomWalk as RandomWalk
 from ._zoo.star.model import STAR as STAR
+from ._zoo.trend.model import SmoothTrend as SmoothTrend

@@ -27,7 +27,9 @@ def test_log_density_is_the_graphs(model):
 
 
 def test_draws_agree_with_nuts():
-    assert_agrees_with_nuts(mpp.LiLee(shared_age_effect=True), danes((70, 75), (1990, 2012), None))
+    # NUTS is slow in the funnel that a looser prior leaves under so short an index.
+    priors = {"specific_sigma": mpp.Prior("LogNormal", mu=-2, sigma=0.2)}
+    assert_agrees_with_nuts(mpp.LiLee(True, priors=priors), danes((70, 75), (1990, 2012), None))
 
 
 @pytest.mark.parametrize("kind", [mpp.LiLee, mpp.CommonAgeEffect])

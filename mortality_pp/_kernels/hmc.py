@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Floats, generic, kernel
+from .jit import Floats, Ints, generic, kernel
 from .linear import Chart, dot, project, shift
 
 LARGEST_ANGLE = 1.1
@@ -18,12 +18,20 @@ class Root(NamedTuple):
     """A matrix R with covariance R'R in the coordinates of `chart`.
 
     It is `blocks` down the diagonal, then the full rows `band`. Any kick and drift
-    keep a sampler exact, so both are in single precision, which is faster.
+    keep a sampler exact, so both are in single precision, which is faster. They cover only
+    the coordinates `coupled`; for the others R is the `diagonal`.
     """
 
     chart: Chart
     blocks: Floats
     band: Floats
+    coupled: Ints
+    diagonal: Floats
+
+    @classmethod
+    def full(cls, chart: Chart, blocks: Floats, band: Floats) -> "Root":
+        blocks, band = (np.ascontiguousarray(part, dtype=np.float32) for part in (blocks, band))
+        return cls(chart, blocks, band, np.arange(band.shape[1]), np.zeros(band.shape[1]))
 
 
 class Pace(NamedTuple):
@@ -50,29 +58,47 @@ def record(stats: Floats, pace: Pace, steps: int, error: float) -> None:
 
 
 @kernel
+def _gathered(root: Root, vector: Floats) -> Floats:
+    result = np.empty(root.coupled.size, np.float32)
+    for i in range(result.size):
+        result[i] = vector[root.coupled[i]]
+    return result
+
+
+@kernel
+def _scattered(root: Root, vector: Floats, coupled: Floats) -> Floats:
+    result = np.empty(vector.size)
+    for i in range(result.size):
+        result[i] = root.diagonal[i] * vector[i]
+    for i in range(coupled.size):
+        result[root.coupled[i]] = coupled[i]
+    return result
+
+
+@kernel
 def times(root: Root, vector: Floats) -> Floats:
     """Return R v."""
     count, size = root.blocks.shape[:2]
-    single, result = vector.astype(np.float32), np.empty(vector.size, np.float32)
+    single, result = _gathered(root, vector), np.empty(root.coupled.size, np.float32)
     for b in range(count):
         np.dot(root.blocks[b], single[b * size : (b + 1) * size], result[b * size : (b + 1) * size])
     if root.band.size:
         np.dot(root.band, single, result[count * size :])
-    return result.astype(np.float64)
+    return _scattered(root, vector, result)
 
 
 @kernel
 def transposed_times(root: Root, vector: Floats) -> Floats:
     """Return R'v."""
     count, size = root.blocks.shape[:2]
-    single, result = vector.astype(np.float32), np.zeros(vector.size, np.float32)
+    single, result = _gathered(root, vector), np.zeros(root.coupled.size, np.float32)
     for b in range(count):
         np.dot(single[b * size : (b + 1) * size], root.blocks[b], result[b * size : (b + 1) * size])
     if root.band.size:
         shared = np.dot(single[count * size :], root.band)
         for i in range(result.size):
             result[i] += shared[i]
-    return result.astype(np.float64)
+    return _scattered(root, vector, result)
 
 
 @kernel

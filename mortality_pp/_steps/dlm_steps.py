@@ -78,9 +78,7 @@ class LatentStep(FlatStep):
         self._target, self._basis, self._dual = target, basis, np.linalg.inv(basis)
         self._stride, self._effort = stride, effort
         chart = make_chart(np.zeros(size), [(0, np.eye(size))])
-        self._root = hmc.Root(
-            chart, np.eye(size, dtype=np.float32)[None], np.zeros((0, size), np.float32)
-        )
+        self._root = hmc.Root.full(chart, np.eye(size)[None], np.zeros((0, size)))
         super().__init__(vars)
 
     def reset_tuning(self) -> None:

@@ -82,10 +82,7 @@ class Space:
         )
 
     def root(self, matrix: Arrow) -> Root:
-        blocks, band = (
-            np.ascontiguousarray(part, dtype=np.float32) for part in self.factor(matrix).inverse()
-        )
-        return Root(make_chart(self.centre, self.ordered), blocks, band)
+        return Root.full(make_chart(self.centre, self.ordered), *self.factor(matrix).inverse())
 
     def values(self, coordinates: Floats) -> Floats:
         """Turn coordinates of the pieces, one set a row, into values."""

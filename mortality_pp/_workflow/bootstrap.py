@@ -8,6 +8,7 @@ from .._checkpoint import Arrays, Checkpoint, check_seeded
 from .._compat import Fit
 from .._errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from .._files import PathLike
+from .._steps.drivers import Settings, one_blas_thread
 from .._zoo.model import Fitted, Seed, assemble, whole_seed
 from .._zoo.problem import Estimate, Layout
 from .parallel import run_tasks
@@ -84,7 +85,9 @@ def bootstrap(
     kind = kind or model._bootstraps[0]
     check_choice(f"For {type(model).__name__}, kind", kind, model._bootstraps)
     if fitted.method != "mle":
-        fitted = Fitted.of(model.fit(fitted.data, method="mle", progressbar=False))
+        with one_blas_thread():
+            best = model._estimate(fitted.data, "mle", Settings(1, None, 1, 1, seed, False))
+        fitted = Fitted.of(assemble(model, fitted.data, best, "mle", seed))
     estimate = fitted.posterior
     store = Checkpoint(
         checkpoint, "bootstrap", estimate.attrs["model"], fitted.data, n, kind, deaths, seed
@@ -106,7 +109,9 @@ def bootstrap(
     if not kept:
         raise DataError(f"None of the {n} replicates has a finite maximum. {advice}")
     draws = {name: np.concatenate([batch[name] for batch in kept]) for name in kept[0]}
-    posterior = Layout.of(estimate).label(draws, 1)
+    posterior = Layout.of(estimate[[name for name in estimate.data_vars if name in draws]]).label(
+        draws, 1
+    )
     if failed := n - posterior.sizes["draw"]:
         warn(
             f"{failed} of {n} replicates failed to converge and are left out, so intervals "

@@ -154,8 +154,20 @@ class Model(Spec, ABC):
 
     def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Self, xr.Dataset]:
         model = dataclasses.replace(self, priors={**self.priors, **priors}) if priors else self
-        prepared = model._prepare(as_dataset(data))
+        prepared = model._prepare(model._weighted(as_dataset(data)))
         return model._storable(prepared), prepared
+
+    def _weighted(self, data: xr.Dataset) -> xr.Dataset:
+        """Apply the model's own weights."""
+        return data
+
+    def _completed(self, fitted: "Fitted", rng: np.random.Generator) -> xr.Dataset:
+        """Return the posterior with any parameters that follow from the others."""
+        return fitted.posterior
+
+    def _add_shocks(self, fitted: "Fitted", mx: xr.DataArray) -> None:
+        """Multiply rates in place by the effects of shock years."""
+        return None
 
     def _as_prior(self, name: str, value: Any) -> Prior:
         return as_prior(name, value)
@@ -369,7 +381,10 @@ def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, se
         "pymc_version": pm.__version__,
     }
     observations = Observations.of(data, model._likelihood)
-    groups = {"posterior": estimate.posterior.assign_attrs(attrs)}
+    posterior = model._completed(
+        Fitted(model, data, estimate.posterior), np.random.default_rng([seed, 3])
+    )
+    groups = {"posterior": posterior.assign_attrs(attrs)}
     if estimate.stats is not None:
         groups["sample_stats"] = estimate.stats
     groups["observed_data"] = observations.labelled(observations.response)

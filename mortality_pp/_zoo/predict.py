@@ -1,5 +1,6 @@
 """Draws of fitted and future rates."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._data.dataset import describe_cell, observed_rates
 from .._data.limits import check_result_size
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._kernels.jit import Floats
+from .long_term import converge
 from .model import Fitted, Future, Seed
 
 _DEFAULT_PATHS = 1000
@@ -95,6 +97,7 @@ def rates(
         fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
     )
     mx = fitted.model._rates(fitted, wanted)
+    fitted.model._add_shocks(fitted, mx)
     fitted.model._review(mx)
     if exposure is not None and not predictive:
         raise ValueError("exposure is used only with predictive=True.")
@@ -143,6 +146,8 @@ def forecast(
     include_past: bool = False,
     random_seed: Seed = None,
     offset: xr.DataArray | None = None,
+    long_term_rate: float | xr.DataArray | None = None,
+    convergence_years: float | xr.DataArray = 20,
 ) -> xr.DataArray:
     """Simulate future central death rates. Each draw is one whole path.
 
@@ -164,6 +169,11 @@ def forecast(
     random_seed : int, optional
     offset : xarray.DataArray, optional
         The future values, by age and year, of the data's `offset`; by default 0.
+    long_term_rate : float or xarray.DataArray, optional
+        A yearly fall in rates, such as 0.015, or one by age. Each path's expected
+        improvement passes smoothly to it; the shocks around that stay.
+    convergence_years : float or xarray.DataArray
+        How long that takes.
 
     Returns
     -------
@@ -185,6 +195,12 @@ def forecast(
     check_result_size(fitted.count, fitted.data["weight"].size // known * (past + horizon))
     future = Future(horizon, past, central, np.random.default_rng(random_seed), offset)
     mx = fitted.model._forecast(fitted, future)
+    if long_term_rate is not None:
+        centre = dataclasses.replace(future, past=1, central=True)
+        converge(
+            mx, fitted.model._forecast(fitted, centre), time, long_term_rate, convergence_years
+        )
+    fitted.model._add_shocks(fitted, mx)
     if rescaled:
         _from_observed(fitted, mx, time, past)
     mx = mx if include_past else mx.isel({time: slice(past, None)})

@@ -41,7 +41,7 @@ def test_log_density_with_weights_offset_fractions_and_gaps():
 
 
 def test_a_small_pension_scheme_converges_and_agrees_with_nuts():
-    assert_agrees_with_nuts(mpp.LeeCarter(), thinned(danes((55, 95)), 200))
+    assert_agrees_with_nuts(mpp.LeeCarter(), thinned(danes((55, 95)), 200), draws=3000)
 
 
 def test_a_cohort_model_agrees_with_nuts():

@@ -12,9 +12,10 @@ from ..._errors import check_count
 from ..._steps.drivers import Settings
 from .. import likelihoods
 from ..indexes import order_from
-from ..model import Fitted, Future, Model, at_fitted_ages
+from ..model import Fitted, Future, at_fitted_ages
 from ..problem import Estimate, Problem, Refit
 from ..processes import ARIMA, Process, RandomWalk
+from ..shocks import WithShocks
 from ..spec import is_public
 from . import grid, mle, projection
 from .bayes import SurfaceProblem
@@ -25,7 +26,7 @@ from .setup import Setup
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class GAPC(Model):
+class GAPC(WithShocks):
     """A generalised age-period-cohort model (Villegas, Kaishev and Millossovich 2018).
 
     ``eta[x, t] = alpha[x] + sum_i f_i(x) kappa[i, t] + f_0(x) gamma[t - x]``, plus the
@@ -56,6 +57,13 @@ class GAPC(Model):
         Give no weight to so many of the oldest and of the youngest cohorts.
     period_process : RandomWalk, ARIMA or AutoARIMA, or one for each index
     cohort_process : ARIMA, RandomWalk or AutoARIMA
+    shock_years : sequence of int
+        Years that get a passing effect of their own, `shock`, and stay out of the trend.
+    half_life : float, optional
+        If the data end in a shock year, its effect halves every so many years of a
+        forecast. By default none of it remains.
+    year_weights : mapping, optional
+        Weights by year, such as ``{2020: 0, 2021: 0.25}``.
     priors : mapping
         Priors by parameter name, in place of the defaults.
 
