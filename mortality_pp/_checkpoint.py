@@ -64,6 +64,10 @@ class Checkpoint:
     def __init__(self, folder: PathLike | None = None, *work: object):
         self._folder = None if folder is None else claim_folder(folder, *work)
 
+    @property
+    def is_kept(self) -> bool:
+        return self._folder is not None
+
     def get(self, name: str) -> Arrays | None:
         if self._folder is None:
             return None

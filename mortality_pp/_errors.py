@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -28,8 +30,25 @@ class SamplerWarning(UserWarning):
     """A fit uses a slower sampler than the model's own."""
 
 
+_notes: ContextVar[list[tuple[type[Warning], str]] | None] = ContextVar("notes", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[list[tuple[type[Warning], str]]]:
+    """Gather the package's warnings in place of giving them; a filter is not thread-safe."""
+    notes: list[tuple[type[Warning], str]] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's own code."""
+    if (notes := _notes.get()) is not None:
+        notes.append((category, message))
+        return
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -5,7 +5,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,9 +32,23 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def file_stem(labels: tuple[object, ...]) -> str:
+def _stem(labels: tuple[object, ...]) -> str:
     """Turn labels into part of a file name. Labels that had to change get a checksum."""
     texts = [str(label) for label in labels]
     safe = [re.sub(r"[^\w-]|_", "-", text, flags=re.ASCII).strip("-")[:40] for text in texts]
     suffix = "" if safe == texts else "-" + hashlib.sha256(repr(texts).encode()).hexdigest()[:8]
     return "_".join(safe) + suffix
+
+
+def unique_stems(
+    prefix: str, populations: Iterable[tuple[object, ...]]
+) -> dict[tuple[object, ...], str]:
+    """Name each population's file, apart from the others even where letter case is ignored."""
+    stems, taken = {}, set()
+    for labels in populations:
+        stem = f"{prefix}_{_stem(labels)}" if labels else prefix
+        while stem.lower() in taken:
+            stem += "_"
+        taken.add(stem.lower())
+        stems[labels] = stem
+    return stems

@@ -100,3 +100,27 @@ def test_graduate_writes_a_closed_table(options, capsys):
     crude = danes().sel(year=1990)
     observed = float(mpp.life_expectancy(crude["deaths"] / crude["exposure"], 20))
     assert table["ex"][0] == pytest.approx(observed, abs=0.1)
+
+
+def test_backtest_ranks_models(capsys):
+    assert (
+        main(
+            [
+                "backtest",
+                "--ages",
+                "60-79",
+                "--model",
+                "CBD",
+                "--model",
+                "M6(clip=3)",
+                "--method",
+                "mle",
+                "--horizon",
+                "5",
+            ]
+        )
+        == 0
+    )
+    assert "Random walk by age" in capsys.readouterr().out
+    assert set(pd.read_csv("backtest/scores.csv")["sex"]) == {"female", "male"}
+    assert len(pd.read_csv("backtest/summary.csv")) == 8

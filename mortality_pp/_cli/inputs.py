@@ -6,10 +6,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
-from .._data.dataset import keys_of
+from .._data.dataset import keys_of, split
 from .._data.read import read
 from .._errors import DataError, listing
 from ..datasets import denmark
@@ -62,10 +61,11 @@ def populations(
 ) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
     """Yield each population that has data, with the labels that tell it from the others."""
     keys = keys_of(data) if keys is None else keys
-    for places in np.ndindex(*(data.sizes[key] for key in keys)):
-        one = data.isel(dict(zip(keys, places, strict=True)))
-        if not keys or any(values.notnull().any() for values in one.values()):
-            yield tuple(one[key].item() for key in keys if data.sizes[key] > 1), one
+    for labels, part in split(data, keys):
+        yield (
+            tuple(label for key, label in zip(keys, labels, strict=True) if data.sizes[key] > 1),
+            part,
+        )
 
 
 def _bare(name: str) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from .._data.dataset import keys_of
 from .._errors import DataError
-from .._files import file_stem
+from .._files import unique_stems
 
 
 def check_folder(out: Path) -> Path:
@@ -43,15 +43,9 @@ def staged(out: Path) -> Iterator[Path]:
 
 
 def numbered(folder: Path, stem: str, populations: list[Any], suffix: str) -> dict[Any, Path]:
-    """Name each population's file, apart from the others even where letter case is ignored."""
-    paths, taken = {}, set()
-    for labels in populations:
-        name = f"{stem}_{file_stem(labels)}" if labels else stem
-        while name.lower() in taken:
-            name += "_"
-        taken.add(name.lower())
-        paths[labels] = folder / (name + suffix)
-    return paths
+    return {
+        labels: folder / (name + suffix) for labels, name in unique_stems(stem, populations).items()
+    }
 
 
 def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:

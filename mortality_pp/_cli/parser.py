@@ -131,7 +131,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_data(forecast)
     forecast.add_argument(
         "--model",
-        default="LeeCarter",
+        default="SmoothTrend",
         help='a name, or a call such as "M7(clip=3)"; default: %(default)s',
     )
     forecast.add_argument(
@@ -178,4 +178,23 @@ def make_parser() -> argparse.ArgumentParser:
         help="add annuity-due values at this yearly rate, such as 0.03",
     )
     _add_fitting(graduate, "graduation")
+
+    backtest = command("backtest", "score models by how they would have forecast the latest years")
+    _add_data(backtest)
+    backtest.add_argument(
+        "--model", action="append", help="may be repeated; default: SmoothTrend and LeeCarter"
+    )
+    backtest.add_argument(
+        "--origins", nargs="+", type=_at_least(0), metavar="YEAR", help="the last year of each fit"
+    )
+    backtest.add_argument(
+        "--horizon", type=_at_least(1), default=10, metavar="YEARS", help="default: 10"
+    )
+    backtest.add_argument(
+        "--window",
+        type=_at_least(3),
+        metavar="YEARS",
+        help="the length of each fit; by default all earlier years",
+    )
+    _add_fitting(backtest, "backtest")
     return parser

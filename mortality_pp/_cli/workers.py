@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -14,7 +13,7 @@ import xarray as xr
 from rich.progress import track
 
 from .._data.dataset import keys_of
-from .._errors import DataError
+from .._errors import DataError, collected, warn
 from . import inputs, outputs
 
 _MOST_WORKERS = 4
@@ -34,12 +33,12 @@ def _run(job: Job, labels: tuple[Any, ...], data: xr.Dataset, progressbar: bool)
     name = outputs.printable(", ".join(map(str, labels)))
     prefix = f"{name}: " if name else ""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with collected() as notes:
             result = job(data, labels, progressbar)
     except DataError as error:
         raise DataError(f"{prefix}{error}") from None
-    for each in caught:
-        warnings.warn(f"{prefix}{each.message}", each.category, stacklevel=1)
+    for category, message in notes:
+        warn(prefix + message, category)
     return Done(labels, name, result)
 
 

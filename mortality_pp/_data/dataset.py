@@ -1,5 +1,6 @@
 """The standard form of mortality data."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
     """Return the dimensions that tell populations apart."""
     own = ("chain", "draw", "age", "year", "cohort")
     return [str(dim) for dim in data.sizes if dim not in own]
+
+
+def time_of(data: xr.Dataset | xr.DataArray) -> str:
+    """Name the axis that a forecast continues. A cohort index does not make it `cohort`."""
+    return "cohort" if "cohort" in data.dims and "year" not in data.dims else "year"
 
 
 def _checked_axis(data: xr.Dataset, dim: str) -> xr.Dataset:
@@ -123,3 +129,11 @@ def cell_weights(data: xr.Dataset) -> xr.DataArray:
     """Return the user's weights, with 0 for cells that are empty or have no exposure."""
     usable = observed_rates(data).notnull()
     return (usable * data["weight"].fillna(0) if "weight" in data else usable).astype(float)
+
+
+def split(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
+    """Yield the labels and data of each combination along `dims` that is not wholly empty."""
+    for places in np.ndindex(*(data.sizes[dim] for dim in dims)):
+        part = data.isel(dict(zip(dims, places, strict=True)))
+        if not dims or any(values.notnull().any() for values in part.values()):
+            yield tuple(part[dim].item() for dim in dims), part

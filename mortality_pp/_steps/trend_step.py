@@ -27,9 +27,9 @@ def coefficients(target: trend.Target, values: Floats) -> Floats:
 def information(target: trend.Target, c: Floats, log_dispersion: float) -> Floats:
     """Return what the data say about the coefficients, in the lower triangle of a matrix."""
     profile, drift, ages, times, cohorts, born = *target[2:7], target.grid.cohort
-    w = likelihood.curvature(target.cells, trend.predictor(target, c), log_dispersion).reshape(
-        drift.shape
-    )
+    w: Floats = likelihood.curvature(
+        target.cells, trend.predictor(target, c), log_dispersion
+    ).reshape(drift.shape)
     a, f = len(profile), ages.shape[1] * len(times)
     matrix, indexes = np.zeros((c.size, c.size)), slice(a + 1, a + 1 + f)
     matrix[:a, :a] = (profile.T * w.sum(axis=1)) @ profile
@@ -141,7 +141,7 @@ class TrendStep(SurfaceStep):
 
     def _approximate(self, points: Floats, hyper: Floats) -> trend.Metric:
         factor = whole_factor(self._target, points.mean(axis=0))
-        # Coordinates that the data hardly touch are left uncoupled, which halves the cost of a step.
+        # Coordinates that the data hardly touch are left uncoupled, which makes steps cheaper.
         coupled = np.flatnonzero(
             np.append(self._target.share < _UNTOUCHED, [True] * len(self._target.priors))
         )

@@ -192,7 +192,7 @@ def _difference(first: Fitted, second: Fitted) -> str | None:
     return None if same else "their cells hold different data or weights"
 
 
-def named(things: Mapping[str, Any] | Sequence[Any], title: Any) -> dict[str, Any]:
+def named(things: Any, title: Any) -> dict[str, Any]:
     """Return things by name; those without one are called by `title`, and numbered if need be."""
     if (
         isinstance(things, Mapping)

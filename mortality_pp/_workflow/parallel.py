@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
 from joblib.parallel import LokyBackend, get_active_backend
 from rich.progress import Progress
 
-from .._errors import check_count
+from .._errors import check_count, collected
 from .._steps.drivers import one_blas_thread
 
 _Key = TypeVar("_Key")
@@ -21,6 +21,23 @@ def task_seed(seed: int, *identity: object) -> int:
     """Derive a seed from what a task is, not from when or where it runs."""
     key = tuple(repr([str(part) for part in identity]).encode())
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0] >> 2)
+
+
+class Outcome(NamedTuple):
+    value: Any
+    error: str | None
+    warnings: list[tuple[type[Warning], str]]
+
+
+def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
+    """Run a task so that its failure and the package's warnings come back with it."""
+    with collected() as notes:
+        try:
+            return Outcome(function(*arguments), None, notes)
+        except Exception as error:  # One task must not take the others' results with it.
+            return Outcome(
+                None, str(error) if isinstance(error, ValueError) else repr(error), notes
+            )
 
 
 def _keyed(function: Callable[..., Any], key: _Key, arguments: tuple[Any, ...]) -> tuple[_Key, Any]:

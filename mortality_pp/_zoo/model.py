@@ -283,6 +283,8 @@ class Future:
     central: bool
     rng: np.random.Generator
     offset: xr.DataArray | None = None
+    from_observed: bool = False
+    with_shocks: bool = True
 
     def shocks(self, *shape: int) -> Floats:
         return np.zeros(shape) if self.central else self.rng.standard_normal(shape)
@@ -327,6 +329,11 @@ class Fitted:
     @cached_property
     def observations(self) -> Observations:
         return Observations.of(self.data, self.model._likelihood)
+
+    def as_fit(self, stats: xr.Dataset | None = None) -> Fit:
+        groups = {"posterior": self.posterior} | ({} if stats is None else {"sample_stats": stats})
+        groups["observed_data"] = self.observations.labelled(self.observations.response)
+        return make_fit(groups | {"constant_data": self.data.copy(deep=True)})
 
     def draws(self, name: str) -> Floats:
         """Return a parameter with chains and draws joined in the first axis."""
@@ -380,12 +387,7 @@ def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, se
         "mortality_pp_version": __version__,
         "pymc_version": pm.__version__,
     }
-    observations = Observations.of(data, model._likelihood)
     posterior = model._completed(
         Fitted(model, data, estimate.posterior), np.random.default_rng([seed, 3])
     )
-    groups = {"posterior": posterior.assign_attrs(attrs)}
-    if estimate.stats is not None:
-        groups["sample_stats"] = estimate.stats
-    groups["observed_data"] = observations.labelled(observations.response)
-    return make_fit(groups | {"constant_data": data.copy(deep=True)})
+    return Fitted(model, data, posterior.assign_attrs(attrs)).as_fit(estimate.stats)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Fit
-from .._data.dataset import describe_cell, observed_rates
+from .._data.dataset import describe_cell, observed_rates, time_of
 from .._data.limits import check_result_size
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._kernels.jit import Floats
@@ -49,6 +49,12 @@ def _with_noise(
     size = likelihood.expected_size(lived.values, mx.values)
     response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)
     return mx.copy(data=likelihood.predictive_rate(response, size, lived.values))
+
+
+def past_rates(fitted: Fitted, ages: Floats | None = None) -> xr.DataArray:
+    mx = fitted.model._rates(fitted, ages)
+    fitted.model._add_shocks(fitted, mx)
+    return mx
 
 
 def rates(
@@ -96,8 +102,7 @@ def rates(
     check_result_size(
         fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
     )
-    mx = fitted.model._rates(fitted, wanted)
-    fitted.model._add_shocks(fitted, mx)
+    mx = past_rates(fitted, wanted)
     fitted.model._review(mx)
     if exposure is not None and not predictive:
         raise ValueError("exposure is used only with predictive=True.")
@@ -134,6 +139,16 @@ def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> No
         )
     actual, future = mx.values[:, :, :, past - 1 : past], mx.values[:, :, :, past:]
     future[:] = likelihood.rescale(future, np.where(usable, observed, actual), actual)
+
+
+def paths_of(fitted: Fitted, future: Future) -> xr.DataArray:
+    """Return a path for each draw, with the effects of shock years and the jump-off."""
+    mx = fitted.model._forecast(fitted, future)
+    if future.with_shocks:
+        fitted.model._add_shocks(fitted, mx)
+    if future.from_observed and not fitted.model._starts_from_observed:
+        _from_observed(fitted, mx, time_of(fitted.data), future.past)
+    return mx
 
 
 def forecast(
@@ -188,21 +203,19 @@ def forecast(
     """
     check_choice("jump_off", jump_off, ("fitted", "observed"))
     fitted = _paths(fit, horizon, central, paths)
-    rescaled = jump_off == "observed" and not fitted.model._starts_from_observed
-    time = "cohort" if "cohort" in fitted.data["weight"].dims else "year"
+    time = time_of(fitted.data)
     known = fitted.data.sizes.get(time, 1)
-    past = known if include_past else int(rescaled)
+    past = known if include_past else int(jump_off == "observed")
     check_result_size(fitted.count, fitted.data["weight"].size // known * (past + horizon))
-    future = Future(horizon, past, central, np.random.default_rng(random_seed), offset)
-    mx = fitted.model._forecast(fitted, future)
+    future = Future(
+        horizon, past, central, np.random.default_rng(random_seed), offset, jump_off == "observed"
+    )
+    mx = paths_of(fitted, future)
     if long_term_rate is not None:
-        centre = dataclasses.replace(future, past=1, central=True)
-        converge(
-            mx, fitted.model._forecast(fitted, centre), time, long_term_rate, convergence_years
+        centre = dataclasses.replace(
+            future, past=1, central=True, from_observed=False, with_shocks=False
         )
-    fitted.model._add_shocks(fitted, mx)
-    if rescaled:
-        _from_observed(fitted, mx, time, past)
+        converge(mx, paths_of(fitted, centre), time, long_term_rate, convergence_years)
     mx = mx if include_past else mx.isel({time: slice(past, None)})
     fitted.model._review(mx)
     return mx

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import DataError
 
 
-class FrozenMap(Mapping[str, Any]):
+class FrozenMap(Mapping[Any, Any]):
     """A mapping that can be hashed and cannot be changed."""
 
     def __init__(self, items: Mapping[str, Any] | None = None):

@@ -1,7 +1,18 @@
 """Plots. Each takes `ax=`, returns matplotlib objects and changes no global setting."""
 
+from ._backtest import backtest
 from ._curves import curves, terms
 from ._draws import fan, heatmap, paths
 from ._fits import indexes, parameters, residuals
 
-__all__ = ["curves", "fan", "heatmap", "indexes", "parameters", "paths", "residuals", "terms"]
+__all__ = [
+    "backtest",
+    "curves",
+    "fan",
+    "heatmap",
+    "indexes",
+    "parameters",
+    "paths",
+    "residuals",
+    "terms",
+]

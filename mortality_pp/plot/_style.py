@@ -21,6 +21,8 @@ _TITLES = {
     "average_force": "Average force of mortality",
     "cohort": "Birth year",
     "age": "Age",
+    "horizon": "Years ahead",
+    "origin": "Last fitted year",
     "year": "Year",
     "survival": "Probability of survival",
     "improvement": "Yearly improvement",

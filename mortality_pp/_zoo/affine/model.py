@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._compat import Fit
+from ..._data.dataset import time_of
 from ..._errors import (
     ConvergenceWarning,
     DataError,
@@ -120,7 +121,7 @@ class AffineModel(Model):
         ('year', 'factor')
         """
         data, s = self._bind(data, None)[1], self._structure
-        p, time = s.checked(parameters), panel.time_of(data)
+        p, time = s.checked(parameters), time_of(data)
         system, seen = (
             s.system(p, data["age"].values[0]),
             panel.panel_of(Observations.of(data, self._likelihood)),
@@ -176,7 +177,7 @@ class AffineModel(Model):
             warn(
                 "The highest optimum gives negative rates: its lowest fitted rate is "
                 f"{lowest:.2g}, and {_LOOK_AHEAD} "
-                f"{panel.time_of(data)}s ahead their chance is up to {chance:.0%}. {others}",
+                f"{time_of(data)}s ahead their chance is up to {chance:.0%}. {others}",
                 FitWarning,
             )
         listed = [
@@ -259,7 +260,7 @@ class AffineModel(Model):
         return Projection(self._structure, fitted).whole_states(future).to_dataset()
 
     def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        projection, time = Projection(self._structure, fitted), panel.time_of(fitted.data)
+        projection, time = Projection(self._structure, fitted), time_of(fitted.data)
         states = projection.whole_states(future)[..., -future.past - future.horizon :]
         return fitted.label(
             projection.surface(states.values.reshape(fitted.count, *states.shape[2:])),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._data.dataset import cell_weights, describe_cell, observed_rates, one_population
+from ..._data.dataset import cell_weights, describe_cell, observed_rates, one_population, time_of
 from ..._errors import DataError, DataWarning, listing, warn
 from ..._kernels.jit import Floats
 from ..._kernels.kalman import Panel
@@ -36,10 +36,6 @@ class AverageForces(Rates):
     def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:
         rates, size = super().response_and_size(data)
         return rates.cumsum(axis=0) / size.cumsum(axis=0), size
-
-
-def time_of(data: xr.Dataset) -> str:
-    return "cohort" if "cohort" in data.dims else "year"
 
 
 def prepare(data: xr.Dataset, name: str, likelihood: Rates, factors: int) -> xr.Dataset:

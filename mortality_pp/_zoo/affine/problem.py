@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy import optimize
 
+from ..._data.dataset import time_of
 from ..._errors import DataError
 from ..._kernels import affine, kalman, scalar_priors
 from ..._kernels.jit import Floats
@@ -18,7 +19,7 @@ from ..likelihoods import Observations
 from ..priors import Prior
 from ..scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
 from . import graph
-from .panel import panel_of, time_of, typical_rates
+from .panel import panel_of, typical_rates
 from .structure import stacked
 
 if TYPE_CHECKING:

@@ -60,7 +60,7 @@ def cohort_covariance(count: int) -> Floats:
 
 
 def time_contrasts(covariance: Floats) -> tuple[Floats, Floats]:
-    """Return contrasts, one a row, that are uncorrelated under the trend and under passing shocks."""
+    """Return contrasts, one a row, that neither the trend nor passing shocks correlate."""
     centring = np.eye(len(covariance)) - 1 / len(covariance)
     values, vectors = principal(centring @ covariance @ centring, len(covariance) - 1)
     return values, vectors.T.copy()

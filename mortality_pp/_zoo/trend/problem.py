@@ -70,7 +70,7 @@ class TrendProblem(Problem):
             else np.zeros((0, 0), np.int64)
         )
         spans, cohorts = (
-            bases.principal(bases.cohort_covariance(born.max() + 1))
+            bases.principal(bases.cohort_covariance(int(born.max()) + 1))
             if has_cohort
             else (np.zeros(0), np.zeros((0, 0)))
         )
@@ -94,7 +94,7 @@ class TrendProblem(Problem):
             cells.cells(),
         )
         normaliser = np.polynomial.Chebyshev.interpolate(
-            lambda points: [likelihood.log_normaliser(counts, each) for each in points],
+            lambda points: np.array([likelihood.log_normaliser(counts, each) for each in points]),
             110,
             trend.TABULATED,
         )
