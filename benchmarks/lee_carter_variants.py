@@ -2,8 +2,6 @@
 
 import resource
 
-import numpy as np
-import pandas as pd
 from measure import SHARED, population, run_parts, sampled, target
 
 import mortality_pp as mpp
@@ -12,8 +10,8 @@ _R_PACKAGE = 10  # BayesMortalityPlus's effective draws per CPU second, on a mac
 
 
 def gibbs() -> None:
-    table = pd.read_csv(SHARED / "data/portugal_log_rates.csv").melt("age", var_name="year")
-    run = sampled(mpp.BayesianLeeCarter(), table.assign(mx=np.exp(table.pop("value"))))
+    portugal = mpp.read(SHARED / "data/portugal_log_rates.csv", values="log_mx")
+    run = sampled(mpp.BayesianLeeCarter(), portugal)
     target(f"Portugal: {run}, {run.speed / _R_PACKAGE:.0f} times R", run.speed > 100 * _R_PACKAGE)
     france = population("france_male.csv").sel(age=slice(0, 89), year=slice(1950, 2000))
     ours, nuts = (sampled(mpp.CzadoLeeCarter(), france, method) for method in ("mcmc", "nuts"))

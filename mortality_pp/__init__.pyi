@@ -11,7 +11,7 @@ from ._actuarial.surfaces import qx as qx
 from ._actuarial.table import life_expectancy as life_expectancy
 from ._actuarial.table import life_table as life_table
 from ._actuarial.table import survival as survival
-from ._data.read import read as read
+from ._data.files.read import read as read
 from ._data.reshape import average_force as average_force
 from ._data.reshape import by_cohort as by_cohort
 from ._data.reshape import group_ages as group_ages

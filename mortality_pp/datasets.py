@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from ._data.read import read as _read
+from ._data.files.read import read as _read
 
 __all__ = ["denmark"]
 

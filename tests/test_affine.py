@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -35,11 +34,8 @@ TRUTH |= {"r1": 1e-10, "r2": 0.4, "rc": 1e-7}
 
 @cache
 def usa():
-    table = pd.read_csv(shared("data/usa_male_cohort_average_force.csv"), index_col=0)
-    average = xr.DataArray(
-        table.values, {"age": table.index.values, "cohort": table.columns.astype(int)}
-    )
-    return mpp.rates_from_average_force(average).to_dataset()
+    file = shared("data/usa_male_cohort_average_force.csv")
+    return mpp.read(file, values="average_force", columns="cohort")
 
 
 def _given(case):

@@ -124,3 +124,13 @@ def test_backtest_ranks_models(capsys):
     assert "Random walk by age" in capsys.readouterr().out
     assert set(pd.read_csv("backtest/scores.csv")["sex"]) == {"female", "male"}
     assert len(pd.read_csv("backtest/summary.csv")) == 8
+
+
+def test_check_shows_what_was_understood(capsys):
+    Path("mine.csv").write_text(
+        "Alter,year,deaths,exposure\n0,2000,0,90\n1+,2000,,80\n1+,2001,7,70\n1+,2003,1,1"
+    )
+    assert main(["check", "mine.csv", "--column", "Alter=age"]) == 0
+    ages, years, _, totals = capsys.readouterr().out.splitlines()
+    assert (ages, years) == ("ages: 0, 1+ (2)", "years: 2000-2003 (3), without 2002")
+    assert totals.split() == ["8.00", "241.00", "6", "3", "1"]

@@ -1,7 +1,6 @@
 """The models of Pedroza and of Czado."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -155,10 +154,8 @@ def test_portugal_matches_the_independent_joint_gibbs():
     expected = reference("bayesmortalityplus")["cases"]["blc_portugal_v1.0.0"][
         "independent_joint_gibbs"
     ]
-    table = pd.read_csv(shared("data/portugal_log_rates.csv")).melt(
-        "age", var_name="year", value_name="mx"
-    )
-    fit = mpp.BayesianLeeCarter().fit(table.assign(mx=np.exp(table["mx"])), **QUIET)
+    data = mpp.read(shared("data/portugal_log_rates.csv"), values="log_mx")
+    fit = mpp.BayesianLeeCarter().fit(data, **QUIET)
     draws = fit.posterior
     scale = (draws["kappa"].sel(year=2000) - draws["kappa"].sel(year=2015)) / 15
     powers = {"beta": 1, "kappa": -1, "drift": -1, "innovation_variance": -2}

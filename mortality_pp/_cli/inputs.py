@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from .._data.dataset import keys_of, split
-from .._data.read import read
+from .._data.files.read import read
 from .._errors import DataError, listing
 from ..datasets import denmark
 
@@ -34,7 +34,11 @@ def _select(data: xr.Dataset, key: str, wanted: list[str]) -> xr.Dataset:
 
 
 def selected_data(options: Namespace) -> xr.Dataset:
-    reading = {name: getattr(options, name) for name in ("open_age", "decimal", "encoding")}
+    reading = {
+        name: getattr(options, name)
+        for name in ("values", "exposure", "sheet", "open_age", "decimal", "encoding")
+    }
+    reading["columns"] = dict(options.column) or options.columns
     data = (
         denmark() if options.file is None else read(options.file, options.exposure_file, **reading)
     )

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,10 +11,19 @@ from typing import Any
 from .parser import make_parser
 
 
+def _for_terminal(message: object) -> str:
+    """Write the reader's arguments as options, and keep a file's control characters out."""
+    text = re.sub(r"columns=\{'(\w+)': '(\w+)'\}", r"--column \1=\2", str(message))
+    text = re.sub(
+        r"\b(values|sheet)=(?:'(\w+)')?", lambda match: f"--{match[1]} {match[2] or 'NAME'}", text
+    )
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     # Other libraries' warnings are advice for programmers.
     if category.__module__.startswith("mortality_pp"):
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {_for_terminal(message)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             importlib.import_module(f"{__package__}.{options.command}").run(options)
     except (ValueError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {_for_terminal(error)}", file=sys.stderr)
         return 1
     except MemoryError:
         print("error: Out of memory. Select fewer ages, years or draws.", file=sys.stderr)

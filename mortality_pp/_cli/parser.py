@@ -79,6 +79,24 @@ def _add_data(command: argparse.ArgumentParser) -> None:
             f"--{name}", nargs="+", action=_Range, metavar="RANGE", help=f"such as {example}"
         )
     data.add_argument(
+        "--values", choices=("mx", "qx", "log_mx", "average_force"), help="what a matrix holds"
+    )
+    data.add_argument("--columns", choices=("year", "cohort"), help="what a matrix's columns are")
+    data.add_argument(
+        "--column",
+        action="append",
+        type=_pair,
+        default=[],
+        metavar="NAME=MEANING",
+        help="such as Alter=age; may be repeated",
+    )
+    data.add_argument(
+        "--exposure",
+        choices=("central", "initial", "population"),
+        help="what the exposures are; population means on 1 January",
+    )
+    data.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or an R object")
+    data.add_argument(
         "--open-age",
         type=_at_least(0),
         metavar="AGE",
@@ -197,4 +215,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="the length of each fit; by default all earlier years",
     )
     _add_fitting(backtest, "backtest")
+
+    _add_data(command("check", "show what is understood of a data file"))
     return parser

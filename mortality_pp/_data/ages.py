@@ -1,6 +1,7 @@
 """Age groups: their labels and widths."""
 
 import re
+import unicodedata
 
 import numpy as np
 import xarray as xr
@@ -8,22 +9,50 @@ from numpy.typing import NDArray
 
 from .._errors import DataError
 
-_NUMBER = r"(\d+(?:\.\d+)?)"
+_NUMBER = r"(\d{1,3}(?:\.\d+)?)"
+_OLDEST = 200
+_MONTHS = "jan|feb|mar|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
+_DATE = re.compile(
+    rf"\d.?({_MONTHS})|({_MONTHS})\w*.?\d|\d+[-/.]\d+[-/.]\d+|^\d+/\d+$|^[34]\d{{4}}(\.0)?$", re.I
+)
+
+
+def _parsed_age(label: str) -> tuple[float, float] | None:
+    text = unicodedata.normalize("NFKC", label).lower().replace(",", ".")
+    if match := re.fullmatch(r"y(\d+)", text):
+        return float(match[1]), 1.0
+    text = re.sub(r"""^y_?|\s+|years?|yrs?|aged?|old\b|['"_]|^x|^=""", "", text)
+    if match := re.fullmatch(_NUMBER, text):
+        return float(match[1]), np.nan
+    above = (
+        rf"{_NUMBER}(?:\+|plus|(?:and|or|&)(?:over|above|more|up|older))|(?:>=|\u2265|ge){_NUMBER}"
+    )
+    if match := re.fullmatch(above, text):
+        return float(match[1] or match[2]), np.inf
+    if (match := re.fullmatch(r"(?:<|lt|under|lessthan)" + _NUMBER, text)) and float(match[1]):
+        return 0.0, float(match[1])
+    match = re.fullmatch(_NUMBER + r"(?:[-\u2010-\u2015\u2212]|to)" + _NUMBER, text)
+    if match and float(match[2]) >= float(match[1]):
+        return float(match[1]), float(match[2]) - float(match[1]) + 1
+    return None
+
+
+def is_age(label: object) -> bool:
+    found = _parsed_age(str(label))
+    return found is not None and found[0] <= _OLDEST
 
 
 def parse_age(label: str) -> tuple[float, float]:
     """Return the first age and width of a label; a bare number has the width NaN."""
-    text = re.sub(r"\s+|years?|yrs?", "", label.lower())
-    if match := re.fullmatch(_NUMBER, text):
-        return float(match[1]), np.nan
-    if match := re.fullmatch(_NUMBER + r"(?:\+|andover)", text):
-        return float(match[1]), np.inf
-    if match := re.fullmatch("<" + _NUMBER, text):
-        return 0.0, float(match[1])
-    match = re.fullmatch(_NUMBER + r"(?:-|\u2013|to)" + _NUMBER, text)
-    if match and float(match[2]) >= float(match[1]):
-        return float(match[1]), float(match[2]) - float(match[1]) + 1
-    raise ValueError(f"{label!r} is not an age; write ages like 65, 1-4 or 110+")
+    found = _parsed_age(label)
+    if found is not None and found[0] <= _OLDEST:
+        return found
+    if _DATE.search(label):
+        raise ValueError(
+            f"the age {label!r:.40} is a date. Excel turns ranges such as 1-4 into dates; "
+            "format the column as text and type them again"
+        )
+    raise ValueError(f"{label!r:.40} is not an age; write ages like 65, 1-4 or 110+")
 
 
 def spacing(ages: NDArray) -> NDArray[np.float64]:

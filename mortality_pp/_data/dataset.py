@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._errors import DataError, listing
 from .ages import spacing, whole_if_possible
+from .limits import check_grid
 from .tidy import MEASURES, from_frame
 
 
@@ -99,6 +100,12 @@ def as_dataset(data: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     axes = [dim for dim in ("age", "year", "cohort") if dim in data.dims]
     for dim in axes:
         data = _checked_axis(data, dim)
+    check_grid({str(dim): size for dim, size in data.sizes.items()}, "The data")
+    if clash := {"chain", "draw"} & set(data.dims):
+        raise DataError(
+            f"The data have a dimension called {listing(clash)}, which fits need for "
+            "themselves. Rename it."
+        )
     (data,) = xr.broadcast(_checked_widths(data))
     data = data.transpose(*axes, ...)
     return data.assign({name: _checked_values(data[name]) for name in data.data_vars})

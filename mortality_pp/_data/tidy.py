@@ -1,6 +1,6 @@
 """From a table with one row a cell to a grid."""
 
-import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._errors import DataError, listing
 from .ages import parse_age, spacing, whole_if_possible
-from .limits import MOST_CELLS
+from .limits import check_grid
 
 MEASURES = ("deaths", "exposure", "mx", "weight", "offset")
 
@@ -28,28 +28,65 @@ def _parsed(column: pd.Series, parse: Callable[[str], Any], source: str) -> NDAr
     return np.array(parsed)[codes]
 
 
-def _parse_year(label: str) -> int:
-    whole, _, fraction = label.replace(",", ".").partition(".")
-    if not (whole.isascii() and whole.isdigit()) or fraction.strip("0") or len(whole) > 4:
-        raise ValueError(f"{label!r} is not a calendar year; write years like 2012")
-    return int(whole)
+def _parse_year(label: str) -> tuple[int, int]:
+    """Return the first year of a period, and its length."""
+    if match := re.fullmatch(r"(\d{4})\s*[-\u2013]\s*(\d{4})", label):
+        if match[2] >= match[1]:
+            return int(match[1]), int(match[2]) - int(match[1]) + 1
+    elif match := re.fullmatch(
+        r"'?([12][ ,.'\u00a0\u202f]\d{3}|\d{1,4})(?:[.,]0+|-01-01(?: 00:00:00)?)?", label
+    ):
+        return int(re.sub(r"\D", "", match[1])), 1
+    raise ValueError(f"{label!r:.40} is not a calendar year; write years like 2012")
 
 
-def _age_widths(table: pd.DataFrame, source: str) -> NDArray[np.float64]:
-    stated = table.groupby("age")["age_width"].agg(["min", "max"])
-    clash = stated.index[stated["min"] < stated["max"]]
-    if len(clash):
+def _widths(table: pd.DataFrame, dim: str, source: str) -> pd.Series:
+    stated = table.groupby(dim)[f"{dim}_width"].agg(["min", "max"])
+    if len(clash := stated.index[stated["min"] < stated["max"]]):
         raise DataError(
-            f"{source}: age groups of different widths start at {listing(clash)}. "
-            "Use the same age groups in every year and population."
+            f"{source}: {dim} groups of different widths start at {listing(clash)}, so they "
+            "overlap. "
+            "Use the same groups throughout."
         )
-    return np.where(stated["min"].isna(), spacing(stated.index.to_numpy()), stated["min"])
+    return stated["min"]
+
+
+def _age_widths(table: pd.DataFrame, source: str) -> pd.Series:
+    """Return the width of every age, with any single ages that have no row."""
+    stated = _widths(table, "age", source)
+    gaps = np.diff(ages := stated.index.to_numpy())
+    single = (
+        ages.dtype.kind == "i"
+        and not (stated.iloc[:-1] > 1).any()
+        and (gaps == 1).sum() > gaps.size / 2
+    )
+    if single and ((np.diff(gaps) < 0).any() or stated.iloc[:-1].notna().all()):
+        return stated.reindex(np.arange(ages[0], ages[-1] + 1)).fillna(1.0)
+    # A bare number among stated groups, such as the 0 before 1-4, fills the room that it has.
+    widths = stated.fillna(pd.Series(spacing(ages), stated.index))
+    if (short := (ages + widths.to_numpy())[:-1] < ages[1:] - 1e-9).any() and (
+        stated.iloc[:-1] > 1
+    ).any():
+        end = (ages + widths.to_numpy())[short.argmax()]
+        raise DataError(
+            f"{source}: the age groups have a gap from age {end:g}. Add that group, with "
+            "empty cells if need be."
+        )
+    return widths
 
 
 def _keys(table: pd.DataFrame, axes: list[str]) -> list[str]:
     """Return the columns that tell populations apart, leaving out those that only describe."""
-    others = [name for name in table.columns if name not in (*axes, *MEASURES, "age_width")]
+    others = [
+        name
+        for name in table.columns
+        if name not in (*axes, *MEASURES, "age_width", "year_width", "cohort_width")
+    ]
     others = [name for name in others if name not in ("year", "cohort")]
+    # Row numbers and other measurements differ in most rows, and would hide repeated cells.
+    others = [
+        name for name in others if len(table) < 8 or table[name].nunique() <= 0.75 * len(table)
+    ]
     keys = list(others)
     cells = len(table.drop_duplicates([*axes, *keys]))
     for name in sorted(others, key=lambda name: -table[name].nunique()):
@@ -60,11 +97,18 @@ def _keys(table: pd.DataFrame, axes: list[str]) -> list[str]:
     return keys
 
 
-def from_frame(frame: pd.DataFrame, source: str = "The table") -> xr.Dataset:
-    """Lay a tidy frame out on its grid. Cells without a row are NaN."""
-    levels = [name for name in frame.index.names if name not in (None, "line", *frame.columns)]
+def from_frame(
+    frame: pd.DataFrame, source: str = "The table", *, signed: bool = False, called: str = "mx"
+) -> xr.Dataset:
+    """Lay a tidy frame out on its grid. Cells without a row are NaN.
+
+    The column `mx` may carry another measure, which is `called` so in errors and may be `signed`.
+    """
+    levels = [
+        name for name in frame.index.names if name not in (None, "line", "row", *frame.columns)
+    ]
     table = frame.reset_index(level=levels) if levels else frame.copy()
-    if table.index.names != ["line"]:
+    if table.index.names not in (["line"], ["row"]):
         table.index = pd.Index(table.index.to_flat_index(), name="row")
     if table.columns.has_duplicates:
         twice = listing(table.columns[table.columns.duplicated()])
@@ -92,12 +136,18 @@ def from_frame(frame: pd.DataFrame, source: str = "The table") -> xr.Dataset:
     if "age_width" not in table:
         table["age_width"] = ages[:, 1]
     for name in axes[1:]:
-        table[name] = _parsed(table[name], _parse_year, source)
+        table[name], lengths = _parsed(table[name], _parse_year, source).T
+        if (lengths > 1).any():
+            table[f"{name}_width"] = lengths
     for name in measures:
         numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
         refuse(numbers.isna() & table[name].notna(), f"{name} is not a number. Correct it.")
-        if name != "offset":
-            refuse(numbers < 0, f"{name} is negative. Correct it, or leave the cell empty.")
+        if name != "offset" and not signed:
+            refuse(
+                numbers < 0,
+                f"{called if name == 'mx' else name} is negative. Correct it, or leave the "
+                "cell empty.",
+            )
         table[name] = numbers
 
     keys = _keys(table, axes)
@@ -108,14 +158,22 @@ def from_frame(frame: pd.DataFrame, source: str = "The table") -> xr.Dataset:
         first = table.loc[repeated, dims].iloc[0]
         cell = ", ".join(f"{name} {value}" for name, value in first.items())
         refuse((table[dims] == first).all(axis=1), f"the cell ({cell}) is given twice. Keep one.")
+    for name in keys:
+        if table[name].map(type).nunique() > 1:
+            table[name] = table[name].astype(str)
     codes, labels = zip(*(pd.factorize(table[dim], sort=True) for dim in dims), strict=True)
     shape = [len(label) for label in labels]
-    if math.prod(shape) > MOST_CELLS:
-        sizes = " by ".join(f"{size} {dim}" for size, dim in zip(shape, dims, strict=True))
-        raise DataError(f"{source} spans {sizes}: over {MOST_CELLS:,} cells. Remove extra columns.")
+    check_grid(dict(zip(dims, shape, strict=True)), source)
     grids = {name: np.full(shape, np.nan) for name in measures}
     for name, grid in grids.items():
         grid[codes] = table[name]
     coords: dict[str, Any] = {d: np.array(v.tolist()) for d, v in zip(dims, labels, strict=True)}
-    coords["age_width"] = ("age", _age_widths(table, source))
-    return xr.Dataset({name: (dims, grid) for name, grid in grids.items()}, coords)
+    for name in (name for name in axes[1:] if f"{name}_width" in table):
+        coords[f"{name}_width"] = (name, _widths(table, name, source).to_numpy())
+    widths, data = (
+        _age_widths(table, source),
+        xr.Dataset({name: (dims, grid) for name, grid in grids.items()}, coords),
+    )
+    return data.reindex(age=widths.index.to_numpy()).assign_coords(
+        age_width=("age", widths.to_numpy(float))
+    )

@@ -30,9 +30,11 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # numba's cache misses edits to a callee in another file, so the digest
     # goes into the name under which the function is cached.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
-    return cast(
-        _Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-    )
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(_Function, numba.njit(**options)(function))
 
 
 def kernel(function: _Function) -> _Function:

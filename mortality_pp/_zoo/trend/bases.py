@@ -1,6 +1,6 @@
 """The smooth-trend model's fixed covariances over age, time and cohorts.
 
-Their constants were chosen by backtests on Australia, Hungary, Japan and Sweden.
+Their constants come from backtests; the model card says on which countries.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 from ..._kernels.jit import Floats
 
 COHORT_PERSISTENCE = 0.95
-_SHORT_RANGE, _LONG_RANGE, _LONG_SHARE = 16.0, 80.0, 0.65
+_SHORT_RANGE, _LONG_RANGE, _LONG_SHARE = 16.0, 80.0, 0.58
 _YEARS_PER_FUNCTION = 8
 
 

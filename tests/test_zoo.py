@@ -1,0 +1,73 @@
+"""What holds for every model."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mortality_pp as mpp
+
+from support import short_fit
+from zoo import FAMILIES, MODELS, ONE_YEAR, small_data
+
+STORED = Path(__file__).parent / "stored"
+
+
+def _cell(data):
+    return (data["age"] == 73) & (data["year"] == 2012)
+
+
+FLAWS = {
+    "zero deaths": lambda data: data.assign(deaths=data["deaths"].where(~_cell(data), 0)),
+    "an empty cell": lambda data: data.where(~_cell(data)),
+    "an age without deaths": lambda data: data.assign(
+        deaths=data["deaths"].where(data["age"] != 70, 0),
+        exposure=data["exposure"].where(data["age"] != 70, 20),
+    ),
+    "a missing year": lambda data: data.drop_sel(year=2005, errors="ignore"),
+    "a single year": lambda data: data.sel(year=[2012]),
+}
+# Searches over many factors take seconds each, and run the same code as the smaller affine models.
+_SLOW = ("AFNS", "AFGNS", "AFUNS", "AffineGompertzMakeham")
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+@pytest.mark.parametrize("name", MODELS)
+def test_awkward_data_give_a_sound_result_or_a_clear_error(name, flaw):
+    data, model = FLAWS[flaw](small_data(name)), MODELS[name]
+    for method in ["laplace"] if name in _SLOW else ["mcmc", "mle"]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            warnings.simplefilter("error", RuntimeWarning)
+            try:
+                fit = short_fit(model, data, method=method)
+            except mpp.DataError as error:
+                assert flaw in ("a single year", "an age without deaths"), error
+                continue
+            assert flaw != "a single year" or name in ONE_YEAR
+            mx = (
+                mpp.rates(fit)
+                if name in ONE_YEAR
+                else mpp.forecast(fit, 3, include_past=True, random_seed=1)
+            )
+            assert np.isfinite(mx).all()
+            assert np.isfinite(mpp.goodness_of_fit(fit)["loglik"])
+            if fit.posterior.attrs["converged"] or method != "mle":
+                assert 0.03 < mx.sel(age=78, year=2012).median() < 0.08
+
+
+@pytest.mark.filterwarnings("ignore::mortality_pp.FitWarning")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_fits_stored_in_format_1_give_what_they_gave(name):
+    fit = mpp.load(STORED / "1" / f"{name}.nc")
+    mx = (
+        mpp.rates(fit, [75, 90])
+        if name in ONE_YEAR[:2]
+        else mpp.rates(fit)
+        if name in ONE_YEAR
+        else mpp.forecast(fit, 3, central=True)
+    )
+    assert float(mx.sum()) == pytest.approx(fit.attrs["expected_sum"], rel=1e-9)
+    assert isinstance(mpp.residuals(fit), xr.DataArray)
