@@ -21,6 +21,7 @@ from ._errors import DataError as DataError
 from ._errors import DataWarning as DataWarning
 from ._errors import FitWarning as FitWarning
 from ._errors import SamplerWarning as SamplerWarning
+from ._report.page import report as report
 from ._version import __version__ as __version__
 from ._workflow.backtest import backtest as backtest
 from ._workflow.bootstrap import bootstrap as bootstrap
@@ -61,6 +62,7 @@ from ._zoo.gibbs.czado import CzadoLeeCarter as CzadoLeeCarter
 from ._zoo.gibbs.pedroza import BayesianLeeCarter as BayesianLeeCarter
 from ._zoo.laws.heligman_pollard import HeligmanPollard as HeligmanPollard
 from ._zoo.laws.model import MortalityLaw as MortalityLaw
+from ._zoo.model import Model as Model
 from ._zoo.populations.model import CommonAgeEffect as CommonAgeEffect
 from ._zoo.populations.model import LiLee as LiLee
 from ._zoo.predict import forecast as forecast

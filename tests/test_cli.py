@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 import mortality_pp as mpp
 from mortality_pp._cli.main import main
 
-from support import danes, shared
+from support import ROOT, danes, shared
 
 
 def test_forecast_of_the_danish_data(capsys):
@@ -29,7 +30,13 @@ def test_forecast_of_the_danish_data(capsys):
         == 0
     )
     assert "Converged" in capsys.readouterr().out
-    names = {"fit.nc", "life_expectancy.csv", "life_expectancy.png", "life_table.csv"}
+    names = {
+        "fit.nc",
+        "life_expectancy.csv",
+        "life_expectancy.png",
+        "life_table.csv",
+        "report.html",
+    }
     assert names <= {path.name for path in Path("out").iterdir()}
     ex = pd.read_csv("out/life_expectancy.csv").set_index(["age", "year"])
     crude = danes().sel(year=2012)
@@ -41,7 +48,7 @@ def test_forecast_of_the_danish_data(capsys):
 
 def test_an_hmd_pair_at_all_ages(capsys):
     files = sorted(map(str, shared("data/files").glob("SWE.*")))
-    assert main(["forecast", *files, "--select", "sex=male", "--paths", "200"]) == 0
+    assert main(["forecast", *files, "--select", "sex=male", "--paths", "200", "--no-report"]) == 0
     assert "Converged" in capsys.readouterr().out
     assert mpp.load("forecast/fit.nc").constant_data["age"][-1] == 110
     assert pd.read_csv("forecast/life_table.csv").notna().all(axis=None)
@@ -91,7 +98,9 @@ def test_help_does_not_import_pymc():
 def test_graduate_writes_a_closed_table(options, capsys):
     frame = danes((20, 95), (1990, 1991)).to_dataframe().reset_index()
     frame.replace({"male": "=1+1"}).to_csv("mine.csv", index=False)
-    command = f"graduate mine.csv --select year=1990 --interest 0.03 --out out {options}"
+    command = (
+        f"graduate mine.csv --select year=1990 --interest 0.03 --out out --no-report {options}"
+    )
     assert main(command.split()) == 0
     assert "Converged" in capsys.readouterr().out
     table, sheet = pd.read_csv("out/life_table.csv"), pd.read_excel("out/life_table.xlsx")
@@ -134,3 +143,51 @@ def test_check_shows_what_was_understood(capsys):
     ages, years, _, totals = capsys.readouterr().out.splitlines()
     assert (ages, years) == ("ages: 0, 1+ (2)", "years: 2000-2003 (3), without 2002")
     assert totals.split() == ["8.00", "241.00", "6", "3", "1"]
+
+
+@pytest.mark.parametrize(
+    "recipe", sorted((ROOT / "models/recipes").iterdir()), ids=lambda path: path.stem
+)
+def test_the_recipes_run(recipe):
+    assert main(["run", str(recipe)]) == 0
+    assert all(len(pd.read_csv(path)) for path in Path(recipe.stem).glob("*.csv"))
+    assert list(Path(recipe.stem).glob("*.png"))
+
+
+def test_a_recipe_is_its_command_and_finds_its_data_beside_it(capsys):
+    Path("work").mkdir()
+    danes((60, 79), (2000, 2012), None).to_dataframe().to_csv("work/mine.csv")
+    recipe = (
+        "[data]\nfile = 'mine.csv'\nselect.sex = 'male'\n[forecast]\nmodel = "
+        "'CBD'\nhorizon = 2\nno_report = true\n"
+    )
+    Path("work/plan.toml").write_text(recipe)
+    assert main(["run", "work/plan.toml"]) == 0
+    assert (
+        main(
+            [
+                "forecast",
+                "work/mine.csv",
+                "--select",
+                "sex=male",
+                "--model",
+                "CBD",
+                "--horizon",
+                "2",
+                "--no-report",
+            ]
+        )
+        == 0
+    )
+    assert Path("plan/life_table.csv").read_text() == Path("forecast/life_table.csv").read_text()
+    Path("work/plan.toml").write_text(recipe + "out = '/'")
+    assert main(["run", "work/plan.toml"]) == 1
+    assert "unknown settings out" in capsys.readouterr().err
+
+
+def test_models_lists_what_the_catalogue_lists(capsys):
+    assert main(["models"]) == 0
+    names = re.findall(r"^(\w+)  ", capsys.readouterr().out, re.MULTILINE)
+    assert set(names) == set(
+        re.findall(r"`(\w+)`(?=[^|]*\]\()", (ROOT / "models/README.md").read_text())
+    )

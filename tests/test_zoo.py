@@ -54,8 +54,8 @@ def test_awkward_data_give_a_sound_result_or_a_clear_error(name, flaw):
             )
             assert np.isfinite(mx).all()
             assert np.isfinite(mpp.goodness_of_fit(fit)["loglik"])
-            if fit.posterior.attrs["converged"] or method != "mle":
-                assert 0.03 < mx.sel(age=78, year=2012).median() < 0.08
+            if method != "mle" or fit.posterior.attrs["converged"]:
+                assert 0.03 < mx.sel(age=78).where(mx["year"] == 2012).median() < 0.08
 
 
 @pytest.mark.filterwarnings("ignore::mortality_pp.FitWarning")

@@ -1,8 +1,7 @@
 """One small case of every model."""
 
 import mortality_pp as mpp
-from mortality_pp._zoo.model import Model
-from mortality_pp._zoo.spec import public_classes
+from mortality_pp._zoo.model import public_models
 
 from support import danes
 
@@ -14,11 +13,7 @@ _SPECIAL = {
     "BlackburnSherris": mpp.BlackburnSherris(1),
     "CIR": mpp.CIR(1),
 }
-MODELS = {
-    name: _SPECIAL.get(name) or kind()
-    for name, kind in public_classes().items()
-    if issubclass(kind, Model)
-}
+MODELS = {name: _SPECIAL.get(name) or kind() for name, kind in public_models().items()}
 ONE_YEAR = ("MortalityLaw", "HeligmanPollard", "DLMSmoother")
 # One model of each family.
 FAMILIES = (

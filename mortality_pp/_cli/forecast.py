@@ -26,14 +26,6 @@ def _draw(expectancy: xr.DataArray, title: str, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def _headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
-    rows = table[table[time].isin([last, last + 10, table[time].max()])]
-    text = rows.apply("{0[median]:.1f} ({0[lower]:.1f}-{0[upper]:.1f})".format, axis=1)
-    labels = [name for name in table.columns[:-5] if name != "age"]
-    wide = rows.assign(text=text).pivot(index=labels, columns="age", values="text")
-    return wide.rename(columns="at age {:g}".format).rename_axis(columns=None).reset_index()
-
-
 class _Result(NamedTuple):
     tables: dict[str, pd.DataFrame]
     expectancy: xr.DataArray
@@ -51,12 +43,22 @@ def _forecast(
     labels: tuple[Any, ...],
     progressbar: bool,
 ) -> _Result:
+    from .._report.page import write
     from .._workflow.overview import Outlook, verdict
     from .._workflow.storage import save
 
     fit = model.fit(data, **outputs.fit_options(options), progressbar=progressbar)
-    outlook = Outlook.of(fit, options.horizon, options.paths, options.seed)
+    outlook = Outlook.of(
+        fit,
+        options.horizon,
+        options.paths,
+        options.seed,
+        jump_off=options.jump_off,
+        long_term_rate=options.long_term_rate,
+    )
     save(fit, paths[labels])
+    if not options.no_report:
+        write(fit, outputs.report_beside(paths[labels]), options.seed, lambda: outlook)
     tables = {"life_expectancy": outlook.expectancy_table(), "life_table": outlook.life_tables()}
     tables = {name: outputs.with_keys(table, data) for name, table in tables.items()}
     expectancy = outlook.expectancy.reset_coords(drop=True)
@@ -67,6 +69,11 @@ def run(options: Namespace) -> None:
     data = inputs.selected_data(options)
     outputs.check_folder(options.out)
     model = inputs.chosen_model(options.model)
+
+    # Imported before the workers fork, so that they need not each do it.
+    from .._report import page  # noqa: F401
+    from .._workflow.overview import headline
+
     with outputs.staged(options.out) as folder:
         labels = [labels for labels, _ in inputs.populations(data, [] if model._joint else None)]
         job = partial(_forecast, model, options, outputs.numbered(folder, "fit", labels, ".nc"))
@@ -82,6 +89,6 @@ def run(options: Namespace) -> None:
         joined = xr.concat([each.result.expectancy for each in done], names)
         _draw(joined, model._title, folder / "life_expectancy.png")
         print(f"{model._title}: {first.caption}, median (95% interval)")
-        outputs.show(_headline(tables["life_expectancy"], first.time, first.last))
+        outputs.show(headline(tables["life_expectancy"], first.time, first.last))
         for each in done:
             print(f"{each.name}: " * bool(each.name) + each.result.verdict)

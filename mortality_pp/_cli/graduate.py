@@ -44,6 +44,7 @@ def _graduate(
 ) -> tuple[pd.DataFrame, str]:
     from matplotlib.figure import Figure
 
+    from .._report.page import write
     from .._workflow.overview import limit_of, table_of, verdict
     from .._workflow.storage import save
     from ..plot import curves
@@ -57,6 +58,8 @@ def _graduate(
         values = limits(annuity(mx, mx["age"].values, options.interest))
         table[["annuity", "annuity_lower", "annuity_upper"]] = values
     save(fit, paths["fit"][labels])
+    if not options.no_report:
+        write(fit, outputs.report_beside(paths["fit"][labels]), options.seed, None, mx)
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     curves(fit, ax=figure.add_subplot())
     figure.savefig(paths["rates"][labels], dpi=130)

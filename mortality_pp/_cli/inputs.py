@@ -101,12 +101,9 @@ def _value(node: ast.expr) -> Any:
 def chosen_model(text: str) -> "Model":
     """Build a model from its name, or from a call such as ``M7(clip=3)``."""
     from .._zoo.laws.catalogue import LAWS
-    from .._zoo.model import Model
-    from .._zoo.spec import public_classes
+    from .._zoo.model import public_models
 
-    models = {
-        _bare(name): name for name, kind in public_classes().items() if issubclass(kind, Model)
-    }
+    models = {_bare(name): name for name in public_models()}
     name, bracket, rest = text.strip().partition("(")
     if _bare(name) in LAWS and _bare(name) not in models:
         name, bracket, rest = "MortalityLaw", "(", f"{_bare(name)}, {rest or ')'}"

@@ -48,6 +48,10 @@ def numbered(folder: Path, stem: str, populations: list[Any], suffix: str) -> di
     }
 
 
+def report_beside(fit: Path) -> Path:
+    return fit.with_name(f"report{fit.stem.removeprefix('fit')}.html")
+
+
 def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
     """Flatten a summary, and put the population's labels in front."""
     table = table.reset_index()

@@ -162,6 +162,18 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="simulated futures; default: 1000",
     )
+    forecast.add_argument(
+        "--jump-off",
+        choices=("fitted", "observed"),
+        default="fitted",
+        help="the rates that the forecast starts from; default: fitted",
+    )
+    forecast.add_argument(
+        "--long-term-rate",
+        type=float,
+        metavar="RATE",
+        help="let yearly improvement converge to this, such as 0.015",
+    )
     _add_fitting(forecast, "forecast")
 
     graduate = command("graduate", "smooth one year's rates into a closed life table")
@@ -216,5 +228,20 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_fitting(backtest, "backtest")
 
+    for each in (forecast, graduate):
+        each.add_argument("--no-report", action="store_true", help="do not write the HTML report")
+
     _add_data(command("check", "show what is understood of a data file"))
+    command("models", "list the models")
+
+    report = command("report", "write an HTML page about a saved fit")
+    report.add_argument("fit", type=Path, metavar="FIT", help="a file such as fit.nc")
+    report.add_argument(
+        "--horizon", type=_at_least(1), default=30, metavar="YEARS", help="default: 30"
+    )
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: beside the fit")
+
+    run = command("run", "repeat the analysis that a recipe describes")
+    run.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file")
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: the recipe's name")
     return parser

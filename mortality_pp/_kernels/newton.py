@@ -23,7 +23,8 @@ def _solver(matrix: Arrow, rows: Floats, damping: float) -> Callable[[Floats], F
 
     This overwrites `matrix`. Each row bears on one population, or on the shared entries.
     """
-    diagonal = matrix.diagonal()
+    if not np.isfinite(diagonal := matrix.diagonal()).all():
+        return None
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300))
     rows = rows * scale
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)

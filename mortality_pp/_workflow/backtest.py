@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded, checksum
 from .._data.dataset import as_dataset, keys_of, split
@@ -19,7 +20,6 @@ from .._errors import (
     warn,
 )
 from .._files import PathLike
-from .._kernels.jit import Floats
 from .._zoo.model import Model, Seed, whole_seed
 from .._zoo.predict import forecast
 from .._zoo.spec import to_json
@@ -32,7 +32,7 @@ _FEWEST_YEARS = 10
 _COLUMNS = ["quantity", "age", "year", "observed", "median", "lower", "upper", *SCORES]
 
 
-def recent_origins(years: Floats, horizon: int, count: int = 3) -> list[int]:
+def recent_origins(years: NDArray, horizon: int, count: int = 3) -> list[int]:
     """Space origins half a horizon apart, the last of them a whole horizon before the end."""
     wanted = years[-1] - horizon - max(horizon // 2, 1) * np.arange(count)
     origins = {
@@ -54,7 +54,7 @@ def divided(
 
 
 def simulated(
-    model: Model, train: xr.Dataset, years: Floats, paths: int, options: dict[str, Any]
+    model: Model, train: xr.Dataset, years: NDArray, paths: int, options: dict[str, Any]
 ) -> xr.DataArray:
     """Fit to the past alone, and return (path, age, year, keys) in these years."""
     fit = model.fit(train, **options, cores=1, progressbar=False)

@@ -12,12 +12,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._compat import Fit
 from .._data.dataset import cell_weights, keys_of
 from .._data.tidy import MEASURES
 from .._errors import DataError, check_choice, check_count, check_probability
-from .._kernels.jit import Floats
 from .._steps.drivers import Settings
 from .._zoo import likelihoods
 from .._zoo.model import Fitted, Future, Model, Seed, assemble, at_fitted_ages
@@ -195,7 +195,7 @@ class Ensemble(Model):
         ]
 
     def _pooled(
-        self, fitted: Fitted, years: Floats, rates_of: Callable[[Fitted], xr.DataArray]
+        self, fitted: Fitted, years: NDArray, rates_of: Callable[[Fitted], xr.DataArray]
     ) -> xr.DataArray:
         """Share the draws among the members in proportion; a single draw is their weighted mean."""
         weights, count = _weights(fitted, years), fitted.count
@@ -244,7 +244,7 @@ class _PooledLogRates(likelihoods.Lognormal):
     response_name = "pooled_log_mx"
 
 
-def _weights(fitted: Fitted, years: Floats) -> Floats:
+def _weights(fitted: Fitted, years: NDArray) -> NDArray:
     """Return (year, member). Fitted years have the weights of the first horizon."""
     table = np.array(json.loads(fitted.posterior.attrs["weights"]))
     return table[np.clip(years - fitted.data["year"].values[-1] - 1, 0, len(table) - 1)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from .._actuarial.closing import close
 from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
+from .._data.dataset import time_of
 from .._zoo.model import Fitted
 from .._zoo.predict import forecast
 
@@ -69,6 +71,15 @@ def headline_ages(mx: xr.DataArray) -> list[float]:
     return [first, 65] if first < 65 < _end(mx) else [first]
 
 
+def headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
+    """Pick three years from a summary of life expectancy, with a column for each age."""
+    rows = table[table[time].isin([last, last + 10, table[time].max()])]
+    text = rows.apply("{0[median]:.1f} ({0[lower]:.1f}-{0[upper]:.1f})".format, axis=1)
+    labels = [name for name in table.columns[:-5] if name != "age"]
+    wide = rows.assign(text=text).pivot(index=labels, columns="age", values="text")
+    return wide.rename(columns="at age {:g}".format).rename_axis(columns=None).reset_index()
+
+
 def table_of(mx: xr.DataArray) -> pd.DataFrame:
     """Return a life table of medians, with 95% limits for qx and ex."""
     table = life_table(mx, max_age=limit_of(mx))
@@ -90,9 +101,9 @@ class Outlook:
     last: int
 
     @classmethod
-    def of(cls, fit: Fit, horizon: int, paths: int, seed: int) -> "Outlook":
-        mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed)
-        time = "cohort" if "cohort" in mx.dims else "year"
+    def of(cls, fit: Fit, horizon: int, paths: int, seed: int, **options: Any) -> "Outlook":
+        mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed, **options)
+        time = time_of(mx)
         return cls(mx, time, int(Fitted.of(fit).data[time][-1]))
 
     def _closed_parts(self, first: int | None = None) -> Iterator[xr.DataArray]:

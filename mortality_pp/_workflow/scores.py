@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import special
 
 from .._actuarial.table import life_expectancy
 from .._data.dataset import cell_weights, observed_rates
-from .._kernels.jit import Floats
 from .overview import headline_ages
 
 SCORES = ["crps", "log_score", "mae", "cover80", "cover95"]
 
 
-def crps(paths: Floats, seen: Floats) -> Floats:
+def crps(paths: NDArray, seen: NDArray) -> NDArray:
     """Estimate the continuous ranked probability score without bias; `paths` are sorted."""
     n = len(paths)
     return np.abs(paths - seen).mean(axis=0) - np.tensordot(2 * np.arange(n) - n + 1, paths, 1) / (
@@ -21,7 +21,7 @@ def crps(paths: Floats, seen: Floats) -> Floats:
     )
 
 
-def _columns(paths: Floats, seen: Floats) -> dict[str, Floats]:
+def _columns(paths: NDArray, seen: NDArray) -> dict[str, NDArray]:
     paths, spread = np.sort(paths, axis=0), paths.std(axis=0) + 1e-12
     lower, low, median, high, upper = np.quantile(paths, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
     normal = 0.5 * ((seen - paths.mean(axis=0)) / spread) ** 2 + np.log(spread * np.sqrt(2 * np.pi))
@@ -37,7 +37,7 @@ def _columns(paths: Floats, seen: Floats) -> dict[str, Floats]:
     }
 
 
-def log_observed(data: xr.Dataset) -> Floats:
+def log_observed(data: xr.Dataset) -> NDArray:
     """Return log rates, with half a death added; NaN in the cells that have no weight."""
     rates = (
         (data["deaths"] + 0.5) / data["exposure"].where(data["exposure"] > 0)
@@ -47,7 +47,7 @@ def log_observed(data: xr.Dataset) -> Floats:
     return np.log(rates.where((cell_weights(data) > 0) & (rates > 0)).values)
 
 
-def as_observed(mx: Floats, test: xr.Dataset, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def as_observed(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     """Add the test data's Poisson noise to (path, age, year); return rates and their logs."""
     mx = np.clip(mx, 1e-12, 1e3)
     if "deaths" not in test:
@@ -57,7 +57,7 @@ def as_observed(mx: Floats, test: xr.Dataset, rng: np.random.Generator) -> tuple
     return deaths / exposure, np.log((deaths + 0.5) / exposure)
 
 
-def score(mx: Floats, test: xr.Dataset, rng: np.random.Generator) -> pd.DataFrame:
+def score(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> pd.DataFrame:
     """Score log rates by age and year, and life expectancy up to the end of the closed groups."""
     (crude, logs), observed = (
         as_observed(mx, test, rng),
@@ -96,8 +96,8 @@ def score(mx: Floats, test: xr.Dataset, rng: np.random.Generator) -> pd.DataFram
 
 
 def naive_paths(
-    train: xr.Dataset, years: Floats, count: int, drift: bool, rng: np.random.Generator
-) -> Floats:
+    train: xr.Dataset, years: NDArray, count: int, drift: bool, rng: np.random.Generator
+) -> NDArray:
     """Continue each age's last observed log rate as a random walk of its own."""
     logs, times = pd.DataFrame(log_observed(train).T), train["year"].values
     steps, gaps = logs.diff().values[1:], np.diff(times)[:, None]

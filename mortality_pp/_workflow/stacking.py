@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import optimize
 
 from .._data.dataset import keys_of, split
 from .._errors import collected
-from .._kernels.jit import Floats
 from .._steps.drivers import Settings
 from .._zoo.model import Model
 from .backtest import divided, recent_origins, simulated
@@ -18,7 +18,7 @@ from .scores import as_observed, log_observed
 _PATHS = 400
 
 
-def best_mixture(errors: Floats, distances: Floats) -> Floats:
+def best_mixture(errors: NDArray, distances: NDArray) -> NDArray:
     """Minimise a mixture's CRPS, w'errors - w'distances w / 2, over the simplex."""
     count, scale = errors.size, errors.mean() + 1e-300
     found = optimize.minimize(
@@ -39,7 +39,7 @@ def stacked_weights(
     settings: Settings,
     horizon: int,
     by_horizon: bool,
-) -> Floats:
+) -> NDArray:
     """Return (horizon, model), with a single row unless `by_horizon`."""
     errors, distances = (
         np.zeros((horizon, len(models))),

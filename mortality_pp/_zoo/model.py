@@ -26,14 +26,20 @@ from .likelihoods import Likelihood, Observations
 from .priors import Prior, as_prior
 from .problem import Estimate, Problem, Refit, sample
 from .resampling import Replicator
-from .spec import FrozenMap, Spec, from_json, frozen, to_json
+from .spec import FrozenMap, Spec, from_json, frozen, public_classes, to_json
 
 Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, repr=False)
 class Model(Spec, ABC):
-    """An immutable specification that holds no data."""
+    """What every model is: an immutable specification that holds no data.
+
+    Examples
+    --------
+    >>> isinstance(mpp.LeeCarter(), mpp.Model)
+    True
+    """
 
     _: KW_ONLY
     priors: Mapping[str, Any] = field(default_factory=FrozenMap)
@@ -357,6 +363,11 @@ class Fitted:
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
         shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
+
+
+def public_models() -> dict[str, type[Model]]:
+    kinds = public_classes().items()
+    return {name: kind for name, kind in kinds if issubclass(kind, Model) and kind is not Model}
 
 
 def at_fitted_ages(mx: xr.DataArray, ages: Any) -> xr.DataArray:

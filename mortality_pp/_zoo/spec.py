@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import json
 from collections.abc import Iterator, Mapping
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,23 @@ class Spec:
     def _arguments(self) -> dict[str, Any]:
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
         return {field.name: getattr(self, field.name) for field in fields if field.init}
+
+    @classmethod
+    def _summary(cls) -> str:
+        return " ".join((cls.__doc__ or "").split("\n\n")[0].replace("`", "").split()).split(
+            " Options as in"
+        )[0]
+
+    def _repr_html_(self) -> str:
+        shown = {k: v for k, v in self._arguments().items() if v not in (None, (), {})}
+        rows = "".join(
+            f'<tr><th>{name}</th><td style="text-align: left"><code>{escape(repr(value))}</code></td></tr>'
+            for name, value in shown.items()
+        )
+        return (
+            f"<p><b>{escape(type(self).__name__)}</b>: "
+            f"{escape(self._summary())}</p><table>{rows}</table>"
+        )
 
     def __repr__(self) -> str:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}

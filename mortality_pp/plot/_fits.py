@@ -25,10 +25,11 @@ def _split(values: xr.Dataset) -> list[tuple[str, xr.DataArray, str]]:
     result = []
     for name, draws in values.items():
         x = next((dim for dim in reversed(_AXES) if dim in draws.dims), None)
-        numbered = [dim for dim in draws.dims if dim in ("term", "free_term", "factor")]
+        numbered = [dim for dim in draws.dims if dim in ("term", "free_term", "factor", "basis")]
         if x and numbered:
             result += [
-                (f"{name}[{k}]", draws.sel({numbered[0]: k}), x) for k in draws[numbered[0]].values
+                (f"{name}[{k}]", draws.sel({numbered[0]: k}), x)
+                for k in draws[numbered[0]].values[: 3 if numbered[0] == "basis" else None]
             ]
         elif x:
             result.append((str(name), draws, x))
@@ -50,7 +51,8 @@ def parameters(
 ) -> np.ndarray:
     """Plot the parameters that vary by age, year or cohort, with their bands.
 
-    A model that has none, such as a law, gets a histogram of each parameter.
+    A model that has none, such as a law, gets a histogram of each parameter. Of
+    `SmoothTrend`'s indexes the first three are shown.
 
     Parameters
     ----------

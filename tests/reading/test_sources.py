@@ -108,10 +108,13 @@ def test_eurostat():
 
 def test_wonder_keeps_suppressed_cells_empty():
     Path("w.txt").write_text(
-        '"Notes"\t"Year"\t"Year Code"\t"Ten-Year Age Groups"\t"Ten-Year Age Groups Code"\t"Gender"\t"Gender Code"\tDeaths\tPopulation\tCrude Rate\n'
+        '"Notes"\t"Year"\t"Year Code"\t"Ten-Year Age Groups"\t"Ten-Year Age Groups Code"\t'
+        '"Gender"\t"Gender Code"\tDeaths\tPopulation\tCrude Rate\n'
         '\t"2024 (provisional)"\t"2024"\t"< 1 year"\t"1"\t"Male"\t"M"\t12\t3000\tUnreliable\n'
-        '\t"2024 (provisional)"\t"2024"\t"1-4 years"\t"1-4"\t"Male"\t"M"\tSuppressed\t9000\tSuppressed\n'
-        '\t"2024 (provisional)"\t"2024"\t"Not Stated"\t"NS"\t"Male"\t"M"\t0\tNot Applicable\tNot Applicable\n'
+        '\t"2024 (provisional)"\t"2024"\t"1-4 years"\t"1-4"\t"Male"\t"M"\tSuppressed\t9000\t'
+        "Suppressed\n"
+        '\t"2024 (provisional)"\t"2024"\t"Not Stated"\t"NS"\t"Male"\t"M"\t0\t'
+        "Not Applicable\tNot Applicable\n"
         '"Total"\t\t\t\t\t\t\t15\t12000\t125.0\n"---"\n"Dataset: invented, 1999"\n"2020."\n'
     )
     with pytest.warns(mpp.DataWarning, match="3 of its 15 deaths are in suppressed rows"):

@@ -122,11 +122,11 @@ def test_random_text_layouts_read_back_equal(
 def test_random_typed_layouts_read_back_equal(table, kind):
     frame, *expected = table
     if kind == "xlsx":
-        frame.to_excel("data.bin", index=False, startrow=2, startcol=1, engine="openpyxl")
+        frame.to_excel("data.xlsx", index=False, startrow=2, startcol=1)
     elif kind == "parquet":
         pytest.importorskip("pyarrow")
-        frame.rename(columns=str).to_parquet("data.bin")
-    _assert_is(mpp.read(frame if kind == "frame" else "data.bin"), *expected)
+        frame.rename(columns=str).to_parquet("data.parquet")
+    _assert_is(mpp.read(frame if kind == "frame" else f"data.{kind}"), *expected)
 
 
 def _seeds():
@@ -135,11 +135,15 @@ def _seeds():
         book, engine="openpyxl"
     )
     return [
-        b"age,year,sex,deaths,exposure\n0,2000,m,1,90\n1-4,2000,m,2,80.5\n5+,2000,f,,70\n0,2001,f,3,60\n",
-        b"Land, Death rates (period 1x1)\n\nYear Age Female Male Total\n2000 0 .1 .2 .\n2000 1+ .1 .2 .3\n",
-        b"sex,age,geo\\time\t2001 \t2000 \nF,Y_LT1,X\t1 p\t: \nF,Y1,X\t2 \t3 \nF,Y_OPEN,X\t2 \t3 \nF,UNK,X\t2 \t3 \n",
+        b"age,year,sex,deaths,exposure\n0,2000,m,1,90\n1-4,2000,m,2,80.5\n5+,2000,f,,70\n"
+        b"0,2001,f,3,60\n",
+        b"Land, Death rates (period 1x1)\n\nYear Age Female Male Total\n2000 0 .1 .2 .\n"
+        b"2000 1+ .1 .2 .3\n",
+        b"sex,age,geo\\time\t2001 \t2000 \nF,Y_LT1,X\t1 p\t: \nF,Y1,X\t2 \t3 \nF,Y_OPEN,X\t"
+        b"2 \t3 \nF,UNK,X\t2 \t3 \n",
         b";1990;1991\n60;0,01;0,02\n61;0,03;0,04\n",
-        b'"Notes"\t"Age"\t"Age Code"\tDeaths\tPopulation\n\t"1 year"\t"1"\t12\t300\n"Total"\t\t\t15\t300\n"---"\n',
+        b'"Notes"\t"Age"\t"Age Code"\tDeaths\tPopulation\n\t"1 year"\t"1"\t12\t300\n'
+        b'"Total"\t\t\t15\t300\n"---"\n',
         book.getvalue(),
         (Path(__file__).parent / "samples" / "demography.rds").read_bytes(),
     ]

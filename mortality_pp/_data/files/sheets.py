@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import itertools
 import re
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -158,40 +159,39 @@ def _split(lines: list[str], separator: str, first: int = 0) -> Iterable[Row]:
         yield first + reader.line_num, [cell.strip() for cell in row]
 
 
+def _header_at(
+    lines: list[str], number: int, separator: str, chosen: Mapping[str, str]
+) -> Row | None:
+    """A title can read like a header, but only a real one has data below it."""
+    header = next(iter(_split(lines[number : number + 1], separator, number)), (0, []))
+    if not _is_header(header[1], chosen) or (
+        separator == " " and re.search("[,;|]", lines[number])
+    ):
+        return None
+    below = next(
+        (row for _, row in _split(lines[number + 1 : number + 9], separator) if any(row)), None
+    )
+    fits = below is None or (
+        len(below) > 1
+        and not _is_header(below, chosen)
+        and any(is_number(cell) or is_age(cell) or ":" in cell for cell in below)
+    )
+    return header if fits else None
+
+
 def _from_text(lines: list[str], source: str, chosen: Mapping[str, str]) -> Sheet:
     try:
-        for number, line in enumerate(lines[:_HEADER_SEARCH]):
-            for separator in "\t;,| ":
-                header = next(iter(_split([line], separator, number)), (0, []))
-                # A title in words can look like a header; the line after a real one holds numbers.
-                following = next(
-                    (
-                        row
-                        for _, row in _split(lines[number + 1 : number + 9], separator)
-                        if any(row)
-                    ),
-                    [],
+        for number, separator in itertools.product(
+            range(min(len(lines), _HEADER_SEARCH)), "\t;,| "
+        ):
+            if header := _header_at(lines, number, separator, chosen):
+                rows = _split(lines[number + 1 :], separator, number + 1)
+                sheet = _table(header, rows, source, "\n".join(lines[:number]), "line")
+                texts = pd.unique(sheet.cells.to_numpy().ravel())
+                commas = separator in "\t;|" or any(
+                    "," in cell for cell in texts if cell[:1].isdigit()
                 )
-                if (
-                    _is_header(header[1], chosen)
-                    and (separator != " " or abs(len(following) - len(header[1])) < 2)
-                    and (
-                        not following or (len(following) > 1 and not _is_header(following, chosen))
-                    )
-                ):
-                    sheet = _table(
-                        header,
-                        _split(lines[number + 1 :], separator, number + 1),
-                        source,
-                        "\n".join(lines[:number]),
-                        "line",
-                    )
-                    commas = separator in "\t;|" or any(
-                        "," in cell
-                        for cell in pd.unique(sheet.cells.to_numpy().ravel())
-                        if cell[:1].isdigit()
-                    )
-                    return sheet._replace(decimal=None if commas else ".")
+                return sheet._replace(decimal=None if commas else ".")
     except csv.Error as error:
         raise DataError(f"{source} is not valid CSV ({error}). Check its quotes.") from None
     raise _no_header(source)
