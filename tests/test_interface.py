@@ -35,7 +35,9 @@ def interface():
     for name, thing in _public():
         plain = inspect.isclass(thing) and issubclass(thing, Exception)
         found[name] = [
-            f"{p.name}{f'@{place}' * (p.kind == p.POSITIONAL_OR_KEYWORD)}{'!' * (p.default is p.empty)}"
+            p.name
+            + f"@{place}" * (p.kind == p.POSITIONAL_OR_KEYWORD)
+            + "!" * (p.default is p.empty)
             for place, p in enumerate(() if plain else inspect.signature(thing).parameters.values())
         ]
     (commands,) = (

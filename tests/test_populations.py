@@ -27,9 +27,11 @@ def test_log_density_is_the_graphs(model):
 
 
 def test_draws_agree_with_nuts():
-    # NUTS is slow in the funnel that a looser prior leaves under so short an index.
+    # With so few ages either sex can lead the common index. A tight prior joins those modes,
+    # and NUTS still needs many draws to move along what is left of them.
     priors = {"specific_sigma": mpp.Prior("LogNormal", mu=-2, sigma=0.2)}
-    assert_agrees_with_nuts(mpp.LiLee(True, priors=priors), danes((70, 75), (1990, 2012), None))
+    data = danes((70, 75), (1990, 2012), None)
+    assert_agrees_with_nuts(mpp.LiLee(True, priors=priors), data, draws=3000)
 
 
 @pytest.mark.parametrize("kind", [mpp.LiLee, mpp.CommonAgeEffect])

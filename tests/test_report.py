@@ -1,6 +1,7 @@
 """The report, ArviZ and notebooks' displays."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -69,8 +70,8 @@ def test_the_verdict_tells_a_good_fit_from_a_bad_one():
     assert "does NOT fit" in Path("bad.html").read_text()
 
 
-_MEASURE = """<iframe id="page" src="page.html" style="width: {width}px; border: 0"></iframe><script>
-page.onload = () => {{ const d = page.contentDocument; document.title = JSON.stringify([
+_MEASURE = """<iframe id="page" src="page.html" style="width: {width}px; border: 0"></iframe>
+<script>page.onload = () => {{ const d = page.contentDocument; document.title = JSON.stringify([
   d.documentElement.scrollWidth, [...d.images].every(i => i.naturalWidth > 0),
   d.querySelector("h1").innerText
 ]) }}</script>"""
@@ -89,9 +90,9 @@ def test_the_page_fits_a_browser_and_keeps_labels_as_text(width, tmp_path):
     )
     Path("frame.html").write_text(_MEASURE.format(width=width))
     flags = (
-        "--headless --no-sandbox --disable-background-networking "
-        "--disable-component-update --allow-file-access-from-files --dump-dom"
-    )
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+    ) + " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         browser,
         *flags.split(),

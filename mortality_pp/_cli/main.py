@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import os
 import re
 import sys
 import warnings
@@ -48,6 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def console() -> int:
     # Collecting garbage among PyMC's many long-lived objects would take a fifth of the run.
     gc.set_threshold(200_000)
+    # Populations run side by side, where BLAS's threads would only compete.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     status = main()
     gc.freeze()
     return status

@@ -70,7 +70,7 @@ def chains(posterior: xr.Dataset) -> tuple[pd.DataFrame, Figure]:
 
 
 def predictive_ranks(fitted: Fitted, rng: np.random.Generator) -> NDArray:
-    """Return where each observation falls among its replicates, from 0 to 1, with ties at random."""
+    """Return each observation's rank among its replicates, from 0 to 1, with ties at random."""
     cells, below = fitted.observations, np.zeros(fitted.observations.response.size)
     ties, likelihood = np.ones(below.size), cells.likelihood
     for mx, dispersion in cell_rates(

@@ -18,7 +18,8 @@ figcaption { color: #555; font-size: 0.9rem; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; border-bottom: 1px solid #eee; text-align: right;
-white-space: nowrap; } th:first-child, td:first-child { text-align: left; }
+         white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; }
 dt { font-weight: 600; }
 dd { margin: 0 0 0.4rem; }
 .good, .bad { padding: 0.5rem 1rem; border-left: 6px solid #0072b2; background: #eef6fb; }
@@ -39,13 +40,18 @@ def section(title: str, parts: Iterable[str]) -> str:
 
 
 def facts(entries: dict[str, object]) -> str:
-    return f"<dl>{''.join(f'<dt>{escape(name)}</dt><dd>{escape(str(value))}</dd>' for name, value in entries.items())}</dl>"
+    rows = (
+        f"<dt>{escape(name)}</dt><dd>{escape(str(fact))}</dd>" for name, fact in entries.items()
+    )
+    return f"<dl>{''.join(rows)}</dl>"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def table(frame: pd.DataFrame) -> str:
-    cells = frame.to_html(
-        index=False, border=0, escape=True, float_format="{:.4g}".format, na_rep=""
-    )
+    cells = frame.to_html(index=False, border=0, escape=True, float_format=_number, na_rep="")
     return f'<div class="table" tabindex="0">{cells}</div>'
 
 
@@ -53,7 +59,8 @@ def picture(figure: Figure, caption: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+    text = escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
 def page(title: str, parts: Iterable[str]) -> str:

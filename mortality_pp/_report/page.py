@@ -33,11 +33,7 @@ def _fit_verdict(ranks: NDArray) -> str:
     # With few cells, chance alone can leave many outside.
     good = inside >= min(_LEAST_INSIDE, 0.95 - 3 * (0.05 * 0.95 / ranks.size) ** 0.5)
     opening = "The model fits" if good else "The model does NOT fit within its own error"
-    advice = (
-        ""
-        if good
-        else " Its intervals are too narrow: try the negative binomial likelihood, or a more flexible model."
-    )
+    advice = "" if good else " Try the negative binomial likelihood, or a more flexible model."
     return html.verdict(
         f"{opening}: {inside:.0%} of the {ranks.size:,} observations lie in their 95% "
         f"predictive intervals.{advice}",
@@ -146,6 +142,7 @@ def _graduation(fit: Fit, mx: xr.DataArray | None) -> Iterator[str]:
 
 def _provenance(fitted: Fitted, seed: int) -> str:
     attrs, weight = fitted.posterior.attrs, fitted.data["weight"]
+    chains = fitted.posterior.sizes["chain"]
     spans = [f"{dim} {weight[dim].values[0]} to {weight[dim].values[-1]}" for dim in weight.dims]
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("mortality-pp", "pymc", "arviz", "numba", "numpy")
@@ -156,11 +153,13 @@ def _provenance(fitted: Fitted, seed: int) -> str:
     return html.facts(
         {
             "Model": repr(fitted.model),
-            "Method": f"{fitted.method}; {fitted.posterior.sizes['chain']} by {fitted.posterior.sizes['draw']} draws",
+            "Method": f"{fitted.method}; {chains} by {fitted.count // chains} draws",
             "Data": ", ".join(spans),
             "Data checksum (SHA-256)": checksum(observed),
             "Seed": f"{attrs['random_seed']} for the fit, {seed} for this report",
-            "Fitted with": f"mortality-pp {attrs['mortality_pp_version']}, pymc {attrs['pymc_version']}",
+            "Fitted with": "mortality-pp {mortality_pp_version}, pymc {pymc_version}".format_map(
+                attrs
+            ),
             "Reported with": libraries,
         }
     )
@@ -221,7 +220,7 @@ def write(
 
 
 def report(fit: Fit, path: PathLike, *, horizon: int = 30, random_seed: Seed = None) -> None:
-    """Write one self-contained HTML page: a verdict, diagnostics, parameters, forecasts and provenance.
+    """Write one self-contained HTML page: a verdict, diagnostics, results and provenance.
 
     Parameters
     ----------

@@ -67,7 +67,8 @@ class Spec:
     def _repr_html_(self) -> str:
         shown = {k: v for k, v in self._arguments().items() if v not in (None, (), {})}
         rows = "".join(
-            f'<tr><th>{name}</th><td style="text-align: left"><code>{escape(repr(value))}</code></td></tr>'
+            f'<tr><th>{name}</th><td style="text-align: left">'
+            f"<code>{escape(repr(value))}</code></td></tr>"
             for name, value in shown.items()
         )
         return (

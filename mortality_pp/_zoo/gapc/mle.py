@@ -131,7 +131,8 @@ class Maximiser:
     def vanishing(self, cells: likelihood.Cells, values: Floats) -> np.ndarray:
         """Flag the cells whose fitted rate runs to 0, or whose probability runs to 1."""
         eta = surface.predictor(self.design.surface, values)
-        rate = self.design.observations.likelihood.to_rate(eta)
+        # Nothing bounds the predictor of a cell without weight.
+        rate = self.design.observations.likelihood.to_rate(np.minimum(eta, 500))
         flags = (
             (cells.response == 0) & (rate * cells.size < _VANISHING_RATE) & (rate < _VANISHING_RATE)
         )

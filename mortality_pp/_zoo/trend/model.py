@@ -111,10 +111,12 @@ class SmoothTrend(WithShocks):
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
-        return Estimate(problem.layout.label(problem.typical(), 1), attrs={"converged": 1})
+        return Estimate(
+            problem.layout.label(problem.typical(), 1), attrs={"converged": 1, **problem.attrs()}
+        )
 
     def _parameter_count(self, fitted: Fitted) -> float:
-        return self._problem(fitted.data).freedom() + 1
+        return float(fitted.posterior.attrs["effective_parameters"]) + 1
 
     def _predictor(
         self, fitted: Fitted, years: Floats, kappa: Floats, gamma: Floats | None

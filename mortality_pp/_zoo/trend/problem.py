@@ -209,10 +209,11 @@ class TrendProblem(Problem):
     def typical(self) -> Draws:
         return self._named(self._values[None])
 
-    def freedom(self) -> float:
-        """Return the trace of the smoothing matrix."""
+    def attrs(self) -> dict[str, Any]:
+        """The effective number of parameters is the trace of the smoothing matrix."""
         t, values = self.target, self._values
-        lower = np.tril(trend_step.information(t, trend_step.coefficients(t, values), values[-1]))
+        known = trend_step.information(t, trend_step.coefficients(t, values), values[-1])
         sd = np.sqrt(trend_step.variances(t, values[t.share.size :]))
-        known = np.linalg.eigvalsh(lower * sd * sd[:, None])
-        return float((known / (1 + known)).sum())
+        root = linalg.cholesky(known * sd * sd[:, None] + np.eye(sd.size), lower=True)
+        from_prior = (linalg.lapack.dtrtri(root, lower=True)[0] ** 2).sum()
+        return {"effective_parameters": float(sd.size - from_prior)}
