@@ -20,9 +20,9 @@ def _run(*arguments: str) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def command() -> None:
+def _compare(*options: str) -> None:
     with tempfile.TemporaryDirectory() as out:
-        jobs = [("-c", "import pymc"), ("-m", "mortality_pp", "forecast", "--out", out)]
+        jobs = [("-c", "import pymc"), ("-m", "mortality_pp", "forecast", "--out", out, *options)]
         runs = [[_run(*job) for job in jobs] for _ in range(6)][1:]
     bare, whole = (statistics.median(run[i][0] for run in runs) for i in (0, 1))
     memory = max(run[1][1] for run in runs)
@@ -30,5 +30,13 @@ def command() -> None:
     target(f"{memory:.0f} MB", memory < 1000)
 
 
+def default() -> None:
+    _compare()
+
+
+def lee_carter() -> None:
+    _compare("--model", "LeeCarter", "--no-report")
+
+
 if __name__ == "__main__":
-    run_parts(command)
+    run_parts(default, lee_carter)
