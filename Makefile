@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint install
+.PHONY: demo test lint docs notebooks install
 
 demo: install
 	$(VENV)/bin/mortality-pp forecast --out demo
@@ -15,7 +15,17 @@ lint: install
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
+docs: $(VENV)/installed-docs
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+
+notebooks: $(VENV)/installed-docs
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 notebooks $(ONLY)
+
 install: $(VENV)/installed
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(VENV)/bin/python -m pip install --quiet --editable ".[docs]"
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=/path/to/python")'

@@ -175,7 +175,7 @@ class AffineModel(Model):
         )
         if lowest < 0 or chance > _NEGATIVE_CHANCE:
             warn(
-                "The highest optimum gives negative rates: its lowest fitted rate is "
+                "The highest optimum can give negative rates: its lowest fitted rate is "
                 f"{lowest:.2g}, and {_LOOK_AHEAD} "
                 f"{time_of(data)}s ahead their chance is up to {chance:.0%}. {others}",
                 FitWarning,
