@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import os
 import re
 import sys
@@ -51,6 +52,10 @@ def console() -> int:
     gc.set_threshold(200_000)
     # Populations run side by side, where BLAS's threads would only compete.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # The terminal may lack a label's letters.
     status = main()
     gc.freeze()
     return status

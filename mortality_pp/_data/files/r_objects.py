@@ -63,9 +63,7 @@ def r_sheets(content: bytes, source: str, wanted: str | None) -> list[Sheet]:
     try:
         import rdata
     except ImportError:
-        raise DataError(
-            f"Reading {source} needs rdata: pip install 'mortality-pp[files]'."
-        ) from None
+        raise DataError(f"Reading {source} needs rdata: pip install rdata.") from None
     try:
         if content.startswith(_MARKS[-2:]):
             unpacker: Any = (

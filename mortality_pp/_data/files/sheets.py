@@ -168,18 +168,20 @@ def _header_at(
         separator == " " and re.search("[,;|]", lines[number])
     ):
         return None
-    below = next(
-        (row for _, row in _split(lines[number + 1 : number + 9], separator) if any(row)), None
-    )
-    fits = below is None or (
-        len(below) > 1
-        and not _is_header(below, chosen)
-        and any(is_number(cell) or is_age(cell) or ":" in cell for cell in below)
-    )
-    return header if fits else None
+    below = [row for _, row in _split(lines[number + 1 : number + 9], separator) if any(row)]
+    for row in below[:2]:
+        if len(row) < 2 or _is_header(row, chosen):
+            break
+        if any(is_number(cell) or is_age(cell) or ":" in cell for cell in row):
+            return header
+        if separator == " " or len(row) != len(header[1]):  # Else it may be a row of units.
+            break
+    return None if below else header
 
 
 def _from_text(lines: list[str], source: str, chosen: Mapping[str, str]) -> Sheet:
+    if not any(line.strip() for line in lines):
+        raise DataError(f"{source} is empty. Save or download it again.")
     try:
         for number, separator in itertools.product(
             range(min(len(lines), _HEADER_SEARCH)), "\t;,| "
@@ -263,9 +265,7 @@ def _from_parquet(content: bytes, source: str) -> Sheet:
     try:
         from pyarrow import parquet
     except ImportError:
-        raise DataError(
-            f"Reading {source} needs pyarrow: pip install 'mortality-pp[files]'."
-        ) from None
+        raise DataError(f"Reading {source} needs pyarrow: pip install pyarrow.") from None
     file = parquet.ParquetFile(io.BytesIO(content))
     if file.metadata.num_rows * file.metadata.num_columns > MOST_CELLS:
         raise DataError(f"{source} has more than {MOST_CELLS:,} cells. Split it.")

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ def decoded_lines(content: bytes, source: str, encoding: str | None) -> list[str
             "(cp1252). The numbers are safe; if labels look wrong, give the encoding.",
             DataWarning,
         )
+    # An accent can be stored in two ways, which must not make two populations.
+    text = unicodedata.normalize("NFC", text)
     return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
