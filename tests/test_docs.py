@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 
@@ -31,5 +32,10 @@ def test_no_python_example_escapes_the_doctests():
 def test_shell_examples(commands):
     table = danes((60, 89), (1988, 2012), None).to_dataframe()[["deaths", "exposure"]]
     table.to_csv("deaths.csv")
+    for name, column in (("Deaths", "deaths"), ("Exposures", "exposure")):
+        wide = table[column].unstack("sex").rename(columns=str.title).rename_axis(index=str.title)
+        Path(f"{name}_1x1.txt").write_text(
+            f"Denmark, {name} (period 1x1)\n\n{wide.reset_index().to_string(index=False)}"
+        )
     for command in commands:
         assert main(shlex.split(command.replace("models/", f"{ROOT.as_posix()}/models/"))) == 0
