@@ -29,8 +29,10 @@ def log_likelihood(cells: Cells, eta: Floats, log_dispersion: float, score: Floa
     dispersion = math.exp(log_dispersion)
     if family == POISSON:
         for i in range(eta.size):
-            mean = size[i] * exp(eta[i])
-            terms[i] = weight[i] * (response[i] * eta[i] - mean)
+            # Both terms share the cap, or a wild step would beat the true maximum.
+            log_rate = min(eta[i], 500.0)
+            mean = size[i] * exp(log_rate)
+            terms[i] = weight[i] * (response[i] * log_rate - mean)
             score[i] = weight[i] * (response[i] - mean)
     elif family == LOGIT:
         for i in range(eta.size):

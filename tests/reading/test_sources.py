@@ -141,7 +141,7 @@ def test_r_objects():
 def test_real_tables_read_to_their_totals(name):
     path = shared(f"data/{name}.csv")
     assert_allclose(
-        mpp.read(path).sum().to_array(), pd.read_csv(path)[["deaths", "exposure"]].sum()
+        mpp.read(path).sum().to_dataarray(), pd.read_csv(path)[["deaths", "exposure"]].sum()
     )
 
 
@@ -151,7 +151,7 @@ def test_real_hmd_pairs_read_to_their_totals(country):
     totals = [
         pd.read_csv(path, sep=r"\s+", skiprows=2, na_values=".").iloc[:, 2:].sum() for path in paths
     ]
-    assert_allclose(mpp.read(*paths).sum(("age", "year")).to_array(), totals)
+    assert_allclose(mpp.read(*paths).sum(("age", "year")).to_dataarray(), totals)
 
 
 def test_the_other_real_files_read_or_say_why_not():

@@ -244,7 +244,7 @@ def test_a_workbook_with_a_sheet_of_deaths_and_one_of_exposures():
         pd.DataFrame({"About": ["invented"]}).to_excel(book, sheet_name="Cover")
         for name in ("exposure", "deaths"):
             data[name].to_pandas().to_excel(book, sheet_name=name.title())
-    assert_allclose(mpp.read("book.xlsx").to_array(), data.to_array())
+    assert_allclose(mpp.read("book.xlsx").to_dataarray(), data.to_dataarray())
 
 
 @pytest.mark.parametrize(
