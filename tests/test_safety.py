@@ -42,7 +42,12 @@ def test_ctrl_c_leaves_no_process_and_no_output(arguments):
     lee_carter()
     with Path("log").open("w") as log:
         run = subprocess.Popen(
-            [sys.executable, *arguments], stdout=log, stderr=log, start_new_session=True
+            [sys.executable, *arguments],
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+            # A shell's background jobs pass on an ignored SIGINT, which a terminal does not.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
     try:
         for _ in range(1200):
