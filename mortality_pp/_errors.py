@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
@@ -61,6 +61,14 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def spans(years: Sequence[int]) -> str:
+    """Write sorted years as runs, such as "1918, 1940-1945"."""
+    firsts = [year for year in years if year - 1 not in years]
+    lasts = [year for year in years if year + 1 not in years]
+    runs = zip(firsts, lasts, strict=True)
+    return ", ".join(f"{first}-{last}" if last > first else str(first) for first, last in runs)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

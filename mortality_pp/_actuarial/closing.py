@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.ages import central_ages, with_widths
-from .._data.dataset import as_dataset, cell_weights, keys_of
-from .._errors import DataError, check_choice, check_count
+from .._data.ages import WIDE_BELOW, central_ages, with_widths
+from .._data.dataset import as_dataset
+from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._kernels import old_age
 from .blending import checked_weights, mix
+from .old_ages import OldAges, OpenGroup, rows
 from .schedule import Array, check_finite, with_ages
 
 _SCALES = {
@@ -21,60 +22,8 @@ _SCALES = {
 }
 _FITTED_SPAN = 20
 _STEEPEST = 1.0
-
-
-def _rows(values: xr.DataArray, like: xr.DataArray) -> Array:
-    """Lay values out with one row for each curve of `like`."""
-    rest = like.isel(age=0, drop=True)
-    spread = values.variable.set_dims({**rest.sizes, "age": values.sizes["age"]})
-    return np.array(spread.values, dtype=float, order="C").reshape(rest.size, -1)
-
-
-def _matching(data: xr.Dataset, mx: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
-    """Select the data for each curve; also flag the curves whose own year the data have."""
-    for key in keys_of(data):
-        if key in mx.coords and np.isin(mx[key], data[key]).all():
-            data = data.sel({key: mx[key].values})
-        elif key not in mx.coords and data.sizes[key] == 1:
-            data = data.squeeze(key, drop=True)
-        else:
-            raise DataError(f"The old-age data do not match the rates in {key}. Select one {key}.")
-    by_year = "year" in mx.coords and "age" not in mx["year"].dims
-    if "year" in data.dims:
-        if not by_year:
-            raise DataError("These rates are not for one calendar year. Select a year of the data.")
-        data = data.sel(year=mx["year"].values, method="nearest")
-    if by_year and "year" in data.coords:
-        own = xr.DataArray(data["year"].values == mx["year"].values, dims=mx["year"].dims)
-        return data.drop_vars("year"), own
-    return data, xr.DataArray("year" not in mx.coords or by_year)
-
-
-def _with_data(
-    known: xr.DataArray, data: xr.Dataset, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Return ages, deaths and exposures: expected deaths at the known ages, observed above."""
-    if "deaths" not in data:
-        raise DataError("Old-age data need deaths and exposure.")
-    data, own_year = _matching(data, known)
-    data = (data[["deaths", "exposure"]] * cell_weights(data)).fillna(0)
-    last = known["age"].values[-1]
-    older = data.isel(age=(data["age"].values > last) & np.isfinite(data["age_width"].values))
-    if not older["exposure"].sum() > 0:
-        raise DataError(f"The old-age data have no closed ages above {last}.")
-    deaths, exposure = _rows(older["deaths"], known), _rows(older["exposure"], known)
-    if known.sizes.get("draw", 1) > 1:
-        deaths = rng.gamma(deaths)
-    shared = data.drop_vars("age_width").reindex(age=known["age"].values, fill_value=0.0)
-    lived, rates = _rows(shared["exposure"], known), _rows(known, known)
-    borrowed = _rows(own_year.expand_dims("age"), known)[:, 0] == 0
-    observed = _rows(shared["deaths"], known).sum(axis=1)
-    if (observed[borrowed] == 0).any():
-        raise DataError("Data from another year must also cover the ages in fit_ages.")
-    deaths[borrowed] *= ((rates * lived).sum(axis=1)[borrowed] / observed[borrowed])[:, None]
-    lived = np.where(lived > 0, lived, np.maximum(exposure.max(axis=1, keepdims=True), 1e-9))
-    ages = central_ages(older["age"].values, older["age_width"].values)
-    return ages, np.hstack([rates * lived, deaths]), np.hstack([lived, exposure])
+# The curve is followed this far for the sake of an open group, wherever the table ends.
+_OLDEST_FOLLOWED = 120
 
 
 def _start_age(mx: xr.DataArray, start_age: float | None, max_age: int) -> float:
@@ -91,6 +40,36 @@ def _start_age(mx: xr.DataArray, start_age: float | None, max_age: int) -> float
     return edges[-1] if start_age is None else start_age
 
 
+def _meeting(group: OpenGroup, method: str, lines: Array, max_age: int) -> Array:
+    """Return rates from the group's age to `max_age` that give its rate."""
+    scale, lines = _SCALES[method], lines.copy()
+    followed = max(max_age, _OLDEST_FOLLOWED)
+    if method == "plateau":
+        met = (group.rate > 0) & np.isfinite(group.rate)
+        lines[met, 0] = np.log(group.rate[met])
+    else:
+        ages = _single_ages(group.age, followed)
+        met = old_age.meet_open_group(scale, lines, group.age - 1, ages, group.rate, group.growth)
+    rates = old_age.rates_on(scale, lines, _single_ages(group.age, max_age))
+    if max_age < followed:
+        # The new open group must keep the years of life that the curve has above it.
+        beyond = _single_ages(max_age, followed)
+        rates[met, -1] = [old_age.group_rate(scale, *line, beyond, 0.0) for line in lines[met]]
+    if group.age < WIDE_BELOW and not met.all():
+        warn(
+            f"The open group {group.age:g}+ is left out of {(~met).sum():,} of the {met.size:,} "
+            f"curves: its rate is missing, or too low for all the ages from {group.age:g} on. "
+            "Laws and the CBD family take such a group as one age. Fit the closed ages alone, "
+            "and give close the whole data as data=.",
+            DataWarning,
+        )
+    return rates
+
+
+def _single_ages(start: float, max_age: int) -> Array:
+    return np.append(np.arange(start, max_age), max_age).astype(float)
+
+
 def close(
     mx: xr.DataArray,
     method: str = "kannisto",
@@ -105,7 +84,8 @@ def close(
 ) -> xr.DataArray:
     """Continue rates to the oldest ages with a curve, and end them in an open group.
 
-    Every draw, year and population gets its own curve, fitted by Poisson likelihood.
+    Every draw, year and population gets its own curve, fitted by Poisson likelihood. Where
+    the rates end in an open group, the curve then turns so as to give that group's rate.
 
     Parameters
     ----------
@@ -117,8 +97,10 @@ def close(
     max_age : int
         The first age of the new open group.
     data : xarray.Dataset, optional
-        Deaths and exposures at older ages, which join the fit with their sampling error.
-        A year that they lack borrows the nearest one, scaled to its own level.
+        Deaths and exposures. Older ages than the rates have join the fit with their sampling
+        error; a year that they lack borrows the nearest one, scaled to its own level. The
+        data also show how fast an open group is growing. Without them it counts as
+        stationary, which overstates life expectancy where the group is growing.
     start_age : number, optional
         The first age that the curve replaces. By default all closed groups are kept.
     fit_ages : (first, last), optional
@@ -159,19 +141,26 @@ def close(
         raise DataError(f"Ages {fit_ages[0]:g}-{fit_ages[-1]:g} are too few to fit a curve to.")
     known, centres = mx.isel(age=used), central_ages(ages, widths)
     check_finite(known)
-    fitted_at, deaths, exposure = centres[used], _rows(known, known), np.ones((1, used.sum()))
-    if data is not None:
-        rng = np.random.default_rng(random_seed)
-        older, deaths, exposure = _with_data(known, as_dataset(data), rng)
-        fitted_at = np.append(fitted_at, older)
-
     shares = checked_weights(weights, np.arange(1, window + 1) / (window + 1), window or None)
     if shares.size > count:
         raise DataError(f"The window of {shares.size} is longer than the {count} ages kept.")
-    new_ages, first = np.append(np.arange(start, max_age), max_age), count - shares.size
-    wanted = np.append(centres[first:count], new_ages)
+
+    fitted_at, deaths, exposure = centres[used], rows(known, known), np.ones((1, used.sum()))
+    group = OpenGroup.of(mx)
+    if data is not None:
+        old_ages = OldAges(as_dataset(data), known, np.random.default_rng(random_seed))
+        group = old_ages.open_group(group)
+        if old_ages.has_closed_ages:
+            older, deaths, exposure = old_ages.closed_ages()
+            fitted_at = np.append(fitted_at, older)
     steepest = 0.0 if method == "plateau" else _STEEPEST
-    curves = old_age.fit_curves(_SCALES[method], fitted_at, deaths, exposure, steepest, wanted)
+    lines = old_age.fit_lines(_SCALES[method], fitted_at, deaths, exposure, steepest)
+
+    new_ages, first = _single_ages(start, max_age), count - shares.size
+    curves = old_age.rates_on(_SCALES[method], lines, np.append(centres[first:count], new_ages))
+    if group is not None and group.bears_on(start, max_age):
+        inside = _meeting(group, method, lines, max_age)
+        curves[:, -inside.shape[1] :] = inside
     old = mx.transpose("age", ...).values
     rates = np.concatenate([old[:first], curves.T.reshape(-1, *old.shape[1:])])
     rates[first:count] = mix(old[first:count], rates[first:count], shares)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._data.ages import with_widths
+from .._data.periods import in_single_years, middles, period_widths
 from .._errors import DataError, listing
 
 
@@ -38,7 +39,8 @@ def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
     Parameters
     ----------
     mx : xarray.DataArray
-        Rates with a `year` or `cohort` dimension. Falls across a gap are per year.
+        Rates with a `year` or `cohort` dimension. Falls across a gap are per year, and
+        periods of several years are dated at their middles.
     average : bool
         Give one figure for each age: the steady fall from the first year to the last.
 
@@ -59,7 +61,8 @@ def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
     if not (mx > 0).all():
         raise DataError("Improvement needs positive rates. Fit a model first, or use fewer ages.")
     mx = mx.sortby(time).isel({time: [0, -1] if average else slice(None)})
-    change = xr.DataArray(np.log(mx)).diff(time) / mx[time].diff(time)
+    gaps = xr.DataArray(np.diff(middles(mx, time)), dims=time)
+    change = xr.DataArray(np.log(mx)).diff(time) / gaps
     result = xr.DataArray(-np.expm1(change)).rename("improvement")
     return result.squeeze(time, drop=True) if average else result
 
@@ -74,6 +77,15 @@ def _single_ages(mx: xr.DataArray) -> xr.DataArray:
     return mx.isel(age=group).assign_coords(age=ages, age_width=("age", (widths / counts)[group]))
 
 
+def _periods_match_ages(mx: xr.DataArray) -> bool:
+    """Say whether a cohort passes through one period in each age group."""
+    widths = period_widths(mx)
+    if (widths == 1).all():
+        return True
+    steps = np.append(widths, np.diff(mx["year"].values))
+    return bool((steps == np.median(mx["age_width"].values)).all())
+
+
 def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
     """Follow a birth cohort: the rate at age x is that of the year `birth_year` + x.
 
@@ -81,7 +93,8 @@ def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
     ----------
     mx : xarray.DataArray
         Rates by age and year, as from ``forecast(fit, horizon, include_past=True)``.
-        With yearly rates, age groups are split into single ages.
+        With yearly rates, age groups are split into single ages. Periods of several years
+        are joined by straight lines between their middles, unless they match the age groups.
     birth_year : int or sequence
         A sequence gives a `cohort` dimension, over the ages that all of them reach.
 
@@ -105,6 +118,9 @@ def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
         return mx.sel(cohort=births.values)
     if "year" not in mx.dims:
         raise DataError("Following a cohort needs rates by age and year.")
+    mx = mx.sortby("year") if "year_width" in mx.coords else mx
+    if not _periods_match_ages(mx):
+        mx = in_single_years(mx)
     years = np.sort(mx["year"].values)
     if (np.diff(years) == 1).all():
         mx = _single_ages(mx)

@@ -26,7 +26,7 @@ def run(options: Namespace) -> None:
             options.origins,
             options.horizon,
             options.window,
-            **outputs.fit_options(options),
+            **outputs.fit_options(options, options.seed),
             progressbar=sys.stdout.isatty(),
         )
         means = (

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from .._errors import collected, warn
 from . import inputs, outputs
 from .workers import for_each_population
 
@@ -33,6 +34,7 @@ class _Result(NamedTuple):
     time: str
     last: int
     verdict: str
+    doubts: list[str]
 
 
 def _forecast(
@@ -44,25 +46,42 @@ def _forecast(
     progressbar: bool,
 ) -> _Result:
     from .._report.page import write
-    from .._workflow.overview import Outlook, verdict
+    from .._workflow.overview import Outlook, shock_note, verdict
     from .._workflow.storage import save
 
-    fit = model.fit(data, **outputs.fit_options(options), progressbar=progressbar)
+    seed = outputs.population_seed(options, data)
+    with collected() as notes:
+        fit = model.fit(data, **outputs.fit_options(options, seed), progressbar=progressbar)
     outlook = Outlook.of(
         fit,
         options.horizon,
         options.paths,
-        options.seed,
+        seed,
         jump_off=options.jump_off,
         long_term_rate=options.long_term_rate,
     )
+    for category, message in notes:
+        if message not in outlook.doubts:  # Those are shown beside the verdict.
+            warn(message, category)
     save(fit, paths[labels])
     if not options.no_report:
-        write(fit, outputs.report_beside(paths[labels]), options.seed, lambda: outlook)
+        write(fit, outputs.report_beside(paths[labels]), seed, lambda: outlook)
     tables = {"life_expectancy": outlook.expectancy_table(), "life_table": outlook.life_tables()}
-    tables = {name: outputs.with_keys(table, data) for name, table in tables.items()}
-    expectancy = outlook.expectancy.reset_coords(drop=True)
-    return _Result(tables, expectancy, outlook.caption, outlook.time, outlook.last, verdict(fit))
+    tables = {
+        name: outputs.with_widths(outputs.with_keys(table, data), outlook.mx)
+        for name, table in tables.items()
+    }
+    scalars = [name for name, coord in outlook.expectancy.coords.items() if not coord.ndim]
+    expectancy = outlook.expectancy.drop_vars(scalars)
+    return _Result(
+        tables=tables,
+        expectancy=expectancy,
+        caption=outlook.caption,
+        time=outlook.time,
+        last=outlook.last,
+        verdict=f"{verdict(fit)} {shock_note(fit)}".strip(),
+        doubts=outlook.doubts,
+    )
 
 
 def run(options: Namespace) -> None:
@@ -92,3 +111,5 @@ def run(options: Namespace) -> None:
         outputs.show(headline(tables["life_expectancy"], first.time, first.last))
         for each in done:
             print(f"{each.name}: " * bool(each.name) + each.result.verdict)
+            for doubt in each.result.doubts:
+                print(f"  WARNING: {outputs.printable(doubt)}")

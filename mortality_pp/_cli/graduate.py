@@ -11,6 +11,7 @@ import xarray as xr
 
 from .._actuarial.prices import annuity
 from .._actuarial.summary import limits
+from .._data.ages import WIDE_BELOW
 from .._errors import DataError
 from . import inputs, outputs
 from .workers import for_each_population
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from .._zoo.model import Model
 
 
-def _closed_rates(fit: Any, options: Namespace) -> xr.DataArray:
+def _closed_rates(fit: Any, options: Namespace, history: xr.Dataset, seed: int) -> xr.DataArray:
     from .._workflow import overview
     from .._zoo.predict import rates
 
@@ -31,12 +32,24 @@ def _closed_rates(fit: Any, options: Namespace) -> xr.DataArray:
         )
     if options.close == "none" or (options.close is None and not overview.can_close(mx)):
         return mx
-    return overview.closed(mx, options.close or "kannisto", options.max_age)
+    return overview.closed(mx, history, options.close or "kannisto", options.max_age, seed)
+
+
+def _to_be_fitted(data: xr.Dataset, options: Namespace) -> xr.Dataset:
+    """Leave a wide open group to the closing curve, since a smoother takes it as one age."""
+    from .._workflow.overview import can_close
+
+    is_wide = np.isinf(data["age_width"].values[-1]) and data["age"].values[-1] < WIDE_BELOW
+    by_curve = options.close not in ("model", "none") and "deaths" in data
+    if is_wide and by_curve and "cohort" not in data.dims and can_close(data["deaths"]):
+        return data.isel(age=slice(-1))
+    return data
 
 
 def _graduate(
     model: "Model",
     options: Namespace,
+    history: xr.Dataset,
     paths: dict[str, dict[Any, Path]],
     data: xr.Dataset,
     labels: tuple[Any, ...],
@@ -49,8 +62,10 @@ def _graduate(
     from .._workflow.storage import save
     from ..plot import curves
 
-    fit = model.fit(data, **outputs.fit_options(options), progressbar=progressbar)
-    mx = _closed_rates(fit, options)
+    seed = outputs.population_seed(options, data)
+    settings = outputs.fit_options(options, seed)
+    fit = model.fit(_to_be_fitted(data, options), **settings, progressbar=progressbar)
+    mx = _closed_rates(fit, options, history, seed)
     table, limit = table_of(mx), limit_of(mx)
     if options.interest is not None:
         if limit is not None:
@@ -59,7 +74,7 @@ def _graduate(
         table[["annuity", "annuity_lower", "annuity_upper"]] = values
     save(fit, paths["fit"][labels])
     if not options.no_report:
-        write(fit, outputs.report_beside(paths["fit"][labels]), options.seed, None, mx)
+        write(fit, outputs.report_beside(paths["fit"][labels]), seed, None, mx)
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     curves(fit, ax=figure.add_subplot())
     figure.savefig(paths["rates"][labels], dpi=130)
@@ -68,7 +83,10 @@ def _graduate(
 
 
 def run(options: Namespace) -> None:
-    data = inputs.selected_data(options)
+    whole = inputs.given_data(options)
+    data = inputs.selected(whole, options)
+    # The other years show how fast an open group is growing.
+    history = inputs.selected(whole, options, every_year=True)
     outputs.check_folder(options.out)
     for time in {"year", "cohort"} & set(data.dims):
         if (years := data[time].values).size > 1:
@@ -83,7 +101,7 @@ def run(options: Namespace) -> None:
             stem: outputs.numbered(folder, stem, labels, suffix)
             for stem, suffix in (("fit", ".nc"), ("rates", ".png"))
         }
-        done = for_each_population(partial(_graduate, model, options, paths), data)
+        done = for_each_population(partial(_graduate, model, options, history, paths), data)
         table = pd.concat([each.result[0] for each in done], ignore_index=True)
         outputs.write_csv(table, folder / "life_table.csv")
         outputs.write_xlsx(table, folder / "life_table.xlsx")

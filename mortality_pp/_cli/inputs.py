@@ -33,22 +33,31 @@ def _select(data: xr.Dataset, key: str, wanted: list[str]) -> xr.Dataset:
     return data.isel({dim: sorted(set(places))})
 
 
-def selected_data(options: Namespace) -> xr.Dataset:
+def given_data(options: Namespace) -> xr.Dataset:
     reading = {
         name: getattr(options, name)
         for name in ("values", "exposure", "sheet", "open_age", "decimal", "encoding")
     }
     reading["columns"] = dict(options.column) or options.columns
-    data = (
-        denmark() if options.file is None else read(options.file, options.exposure_file, **reading)
-    )
+    if options.file is None:
+        return denmark()
+    return read(options.file, options.exposure_file, **reading)
+
+
+def selected_data(options: Namespace) -> xr.Dataset:
+    return selected(given_data(options), options)
+
+
+def selected(data: xr.Dataset, options: Namespace, every_year: bool = False) -> xr.Dataset:
     for key in dict.fromkeys(key.lower() for key, _ in options.select):
+        if every_year and key == "year":
+            continue
         data = _select(data, key, [value for name, value in options.select if name.lower() == key])
     for dim, limits in (
         ("age", options.ages),
         ("cohort" if "cohort" in data.dims else "year", options.years),
     ):
-        if limits is None:
+        if limits is None or (every_year and dim == "year"):
             continue
         if dim not in data.dims:
             raise DataError(f"The data have no {dim}s to select from.")

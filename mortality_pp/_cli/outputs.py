@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from .._data.dataset import keys_of
+from .._data.dataset import keys_of, time_of
 from .._errors import DataError
 from .._files import unique_stems
 
@@ -62,6 +62,14 @@ def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
     return table[[*front, *table.columns.difference(front, sort=False)]]
 
 
+def with_widths(table: pd.DataFrame, mx: xr.DataArray) -> pd.DataFrame:
+    """Add a last column that says how many years each row spans, if any spans several."""
+    time = time_of(mx)
+    if (name := f"{time}_width") not in mx.coords:
+        return table
+    return table.assign(**{name: table[time].map(mx[name].to_series())})
+
+
 def _inert(value: Any) -> Any:
     # Spreadsheets run a cell that starts like a formula.
     risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
@@ -95,5 +103,13 @@ def show(table: pd.DataFrame) -> None:
     print(table.map(printable).rename(columns=printable).to_string(index=False))
 
 
-def fit_options(options: Namespace) -> dict[str, Any]:
-    return {"method": options.method, "draws": options.draws, "random_seed": options.seed}
+def population_seed(options: Namespace, data: xr.Dataset) -> int:
+    """Derive a population's own seed from its labels, whatever else is fitted beside it."""
+    from .._workflow.parallel import task_seed
+
+    labels = [coord.item() for coord in data.coords.values() if not coord.ndim]
+    return task_seed(options.seed, *labels) if labels else int(options.seed)
+
+
+def fit_options(options: Namespace, seed: int) -> dict[str, Any]:
+    return {"method": options.method, "draws": options.draws, "random_seed": seed}

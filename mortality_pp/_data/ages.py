@@ -11,6 +11,8 @@ from .._errors import DataError
 
 _NUMBER = r"(\d{1,3}(?:\.\d+)?)"
 _OLDEST = 200
+# An open group that starts below this age is too wide to pass for one more age.
+WIDE_BELOW = 95
 _MONTHS = "jan|feb|mar|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
 _DATE = re.compile(
     rf"\d.?({_MONTHS})|({_MONTHS})\w*.?\d|\d+[-/.]\d+[-/.]\d+|^\d+/\d+$|^[34]\d{{4}}(\.0)?$", re.I

@@ -15,10 +15,11 @@ from .jit import Floats, kernel, summing_kernel
 from .linear import add_at, dot_at, store
 from .scalar_priors import log_prior
 from .surface import Surface
-from .vector_math import exp, log, log1p
+from .vector_math import exp, log, log1p, log_gamma
 
 # The log dispersions over which the normalising constant is a Chebyshev series.
 TABULATED = (0.0, 16.0)
+_SERIES_DEGREE = 110
 
 
 class Target(NamedTuple):
@@ -26,7 +27,8 @@ class Target(NamedTuple):
 
     It is its coordinate times v^(share / 2). With the share that its prior has in its
     precision, the coordinate's spread hardly depends on the sds, so that they mix well.
-    `grid` holds the predictor's fixed part, and each cell's cohort.
+    `grid` holds the predictor's fixed part, and each cell's cohort. A cell's dispersion is
+    the common one times its `steadiness`.
     """
 
     cells: likelihood.Cells
@@ -39,6 +41,7 @@ class Target(NamedTuple):
     variances: Floats
     share: Floats
     priors: Floats
+    steadiness: Floats
     normaliser: Floats
 
 
@@ -97,20 +100,53 @@ def pull_back(target: Target, score: Floats, gradient: Floats) -> None:
 
 
 @summing_kernel
-def _counts(cells: likelihood.Cells, eta: Floats, log_dispersion: float) -> tuple[float, float]:
+def _counts(target: Target, eta: Floats, log_dispersion: float) -> tuple[float, float]:
     """Return the negative binomial's terms in `eta` and their slope in the log dispersion.
 
     This overwrites `eta` with their derivatives.
     """
-    _, deaths, size, weight = cells
-    dispersion, height, slope = math.exp(log_dispersion), 0.0, 0.0
+    _, deaths, size, weight = target.cells
+    steadiness = target.steadiness
+    common = math.exp(log_dispersion)
+    height, slope = 0.0, 0.0
     for i in range(eta.size):
+        dispersion = common * steadiness[i]
         ratio = size[i] * exp(min(eta[i], 500.0)) / dispersion
         spread, expected = log1p(ratio), (deaths[i] + dispersion) * ratio / (1 + ratio)
         height += weight[i] * (deaths[i] * min(eta[i], 500.0) - (deaths[i] + dispersion) * spread)
         slope += weight[i] * (expected - dispersion * spread)
         eta[i] = weight[i] * (deaths[i] - expected)
     return height, slope
+
+
+@summing_kernel
+def _log_normaliser(cells: likelihood.Cells, steadiness: Floats, log_dispersion: float) -> float:
+    """Return the negative binomial's terms that involve the dispersion but not `eta`."""
+    _, deaths, _, weight = cells
+    common = math.exp(log_dispersion)
+    result = 0.0
+    for i in range(deaths.size):
+        dispersion = common * steadiness[i]
+        rising = log_gamma(deaths[i] + dispersion) - log_gamma(dispersion)
+        result += weight[i] * (rising - deaths[i] * log_dispersion)
+    return result
+
+
+def tabulated_normaliser(cells: likelihood.Cells, steadiness: Floats) -> Floats:
+    """Return the Chebyshev coefficients of those terms, which would else cost most of a step."""
+
+    def heights(points: Floats) -> Floats:
+        return np.array([_log_normaliser(cells, steadiness, each) for each in points])
+
+    return np.polynomial.Chebyshev.interpolate(heights, _SERIES_DEGREE, TABULATED).coef
+
+
+def curvature(target: Target, eta: Floats, log_dispersion: float) -> Floats:
+    """Return minus the second derivative of each cell's log-likelihood in `eta`."""
+    _, deaths, size, weight = target.cells
+    dispersion = math.exp(log_dispersion) * target.steadiness
+    ratio = size * np.exp(np.minimum(eta, 200)) / dispersion
+    return weight * (deaths + dispersion) * ratio / (1 + ratio) ** 2
 
 
 @kernel
@@ -120,7 +156,7 @@ def _own_terms(target: Target, k: int, value: float) -> float:
     if k < len(target.priors) - 1:
         return result
     if not low < value < high:
-        return result + likelihood.log_normaliser(target.cells, value)
+        return result + _log_normaliser(target.cells, target.steadiness, value)
     x, near, far = (2 * value - low - high) / (high - low), 0.0, 0.0
     for order in range(target.normaliser.size - 1, 0, -1):
         near, far = 2 * x * near - far + target.normaliser[order], near
@@ -145,7 +181,7 @@ def log_density(target: Target, values: Floats, unused: Floats) -> tuple[float, 
         c[i] = values[i] * stretch[i]
         height -= 0.5 * (c[i] * c[i] / v[i] + (1 - share[i]) * log_v)
     score = predictor(target, c)
-    fit, slope = _counts(target.cells, score, values[-1])
+    fit, slope = _counts(target, score, values[-1])
     pull_back(target, score, gradient)
     for i in range(size):
         data, square = gradient[i], c[i] * c[i] / v[i]

@@ -28,17 +28,21 @@ from . import checks, html
 _PLOTTED_DRAWS, _LEAST_INSIDE = 400, 0.9
 
 
-def _fit_verdict(ranks: NDArray) -> str:
+def _fit_verdict(ranks: NDArray, doubted: bool) -> str:
     inside = float((np.abs(ranks - 0.5) < 0.475).mean())
     # With few cells, chance alone can leave many outside.
     good = inside >= min(_LEAST_INSIDE, 0.95 - 3 * (0.05 * 0.95 / ranks.size) ** 0.5)
-    opening = "The model fits" if good else "The model does NOT fit within its own error"
-    advice = "" if good else " Try the negative binomial likelihood, or a more flexible model."
-    return html.verdict(
-        f"{opening}: {inside:.0%} of the {ranks.size:,} observations lie in their 95% "
-        f"predictive intervals.{advice}",
-        good,
+    figure = (
+        f"{inside:.0%} of the {ranks.size:,} observations lie in their 95% predictive intervals."
     )
+    if not good:
+        advice = "Try the negative binomial likelihood, or a more flexible model."
+        return html.verdict(
+            f"The model does NOT fit within its own error: {figure} {advice}", False
+        )
+    if doubted:
+        return html.paragraph(f"{figure} That says nothing for the forecast.")
+    return html.verdict(f"The model fits: {figure}", True)
 
 
 def _figure(height: float = 3.6) -> Figure:
@@ -125,7 +129,8 @@ def _graduation(fit: Fit, mx: xr.DataArray | None) -> Iterator[str]:
     plot.curves(fit, ax=figure.add_subplot())
     yield html.picture(figure, "Graduated rates with their 95% band, and the crude ones.")
     if mx is None:
-        mx = overview.closed(plain) if overview.can_close(plain := rates(fit)) else plain
+        mx = rates(fit)
+        mx = overview.closed(mx, Fitted.of(fit).data) if overview.can_close(mx) else mx
     limit, ages = overview.limit_of(mx), mx["age"].values
     shown = [age for age in ages if age == ages[0] or (age % 20 == 0 and age < 100) or age == 65]
     yield html.paragraph(
@@ -186,12 +191,13 @@ def write(
         "Fit": _residuals(few, first, ranks),
         "Parameters": _parameters(few),
     }
-    parts = []
+    parts, doubts = [], []
     with collected() as notes:
         if outlook is None:
             sections["Rates and life expectancy"] = _graduation(fit, table)
         else:
             future = outlook()
+            doubts = future.doubts
             sections |= {
                 "Forecast": _forecast(fit, first, future),
                 "Life expectancy": _expectancy(future),
@@ -205,8 +211,11 @@ def write(
                 )
     verdicts = [
         html.verdict(overview.verdict(fit), bool(fitted.posterior.attrs.get("converged", 1))),
-        _fit_verdict(ranks),
+        *(html.verdict(doubt, False) for doubt in doubts),
+        _fit_verdict(ranks, bool(doubts)),
     ]
+    if shocks := overview.shock_note(fit):
+        verdicts.append(html.paragraph(shocks))
     verdicts += [
         html.verdict(message, False) for message in dict.fromkeys(message for _, message in notes)
     ]

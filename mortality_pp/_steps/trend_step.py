@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._kernels import likelihood, trend
+from .._kernels import trend
 from .._kernels.hmc import Root
 from .._kernels.jit import Floats
 from .surface_step import SurfaceStep
@@ -27,9 +27,9 @@ def coefficients(target: trend.Target, values: Floats) -> Floats:
 def information(target: trend.Target, c: Floats, log_dispersion: float) -> Floats:
     """Return what the data say about the coefficients, in the lower triangle of a matrix."""
     profile, drift, ages, times, cohorts, born = *target[2:7], target.grid.cohort
-    w: Floats = likelihood.curvature(
-        target.cells, trend.predictor(target, c), log_dispersion
-    ).reshape(drift.shape)
+    w: Floats = trend.curvature(target, trend.predictor(target, c), log_dispersion).reshape(
+        drift.shape
+    )
     a, f = len(profile), ages.shape[1] * len(times)
     matrix, indexes = np.zeros((c.size, c.size)), slice(a + 1, a + 1 + f)
     matrix[:a, :a] = (profile.T * w.sum(axis=1)) @ profile

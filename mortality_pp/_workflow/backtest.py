@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded, checksum
 from .._data.dataset import as_dataset, keys_of, split
+from .._data.periods import in_periods, last_year, middles
 from .._errors import (
     DataError,
     FitWarning,
@@ -54,22 +55,21 @@ def divided(
 
 
 def simulated(
-    model: Model, train: xr.Dataset, years: NDArray, paths: int, options: dict[str, Any]
+    model: Model, train: xr.Dataset, test: xr.Dataset, paths: int, options: dict[str, Any]
 ) -> xr.DataArray:
-    """Fit to the past alone, and return (path, age, year, keys) in these years."""
+    """Fit to the past alone, and return (path, age, year, keys) in the years of `test`."""
     fit = model.fit(train, **options, cores=1, progressbar=False)
-    mx = forecast(
-        fit, int(years[-1] - train["year"][-1]), paths=paths, random_seed=options["random_seed"]
-    )
-    return mx.sel(year=years)[0]
+    horizon = max(int(test["year"][-1] - train["year"][-1]), last_year(test) - last_year(train))
+    mx = forecast(fit, horizon, paths=paths, random_seed=options["random_seed"])
+    return in_periods(mx, test)[0]
 
 
 def _scored(
     model: Model | bool, train: xr.Dataset, test: xr.Dataset, paths: int, options: dict[str, Any]
 ) -> Arrays:
     """Return the columns of the result, with each row's population by number."""
-    rng, years, tables = np.random.default_rng(options["random_seed"]), test["year"].values, []
-    mx = None if isinstance(model, bool) else simulated(model, train, years, paths, options)
+    rng, years, tables = np.random.default_rng(options["random_seed"]), middles(test), []
+    mx = None if isinstance(model, bool) else simulated(model, train, test, paths, options)
     for number, (labels, part) in enumerate(split(test, keys := keys_of(test))):
         at = {
             key: label

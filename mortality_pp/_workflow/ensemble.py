@@ -124,6 +124,9 @@ class Ensemble(Model):
         counts = all(model._likelihood.response_name == "deaths" for model in self.models)
         return likelihoods.Poisson() if counts else _PooledLogRates()
 
+    def _shock_advice(self, years: list[int]) -> str | None:
+        return next(filter(None, (model._shock_advice(years) for model in self.models)), None)
+
     def _storable(self, data: xr.Dataset) -> "Ensemble":
         return dataclasses.replace(self, models=[model._storable(data) for model in self.models])
 

@@ -14,6 +14,7 @@ from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
 from .._data.dataset import time_of
+from .._errors import FitWarning, collected, spans, warn
 from .._zoo.model import Fitted
 from .._zoo.predict import forecast
 
@@ -39,6 +40,21 @@ def verdict(fit: Fit) -> str:
     return "A Gaussian approximation, whose accuracy is not checked."
 
 
+def shock_note(fit: Fit) -> str:
+    """Name the years that were kept out of the trend, if there are any."""
+    posterior = Fitted.of(fit).posterior
+    found = [
+        labels.values
+        for name, labels in posterior.coords.items()
+        if str(name).endswith("shock_year")
+    ]
+    if not found:
+        return ""
+    return (
+        f"Shock years, kept out of the trend: {spans(np.unique(np.concatenate(found)).tolist())}."
+    )
+
+
 def _end(mx: xr.DataArray) -> float:
     """Return the exact age at which the closed groups end."""
     ends = mx["age"].values + mx["age_width"].values
@@ -53,12 +69,24 @@ def can_close(mx: xr.DataArray) -> bool:
     )
 
 
-def closed(mx: xr.DataArray, method: str = "kannisto", max_age: int = _OPEN_AGE) -> xr.DataArray:
-    """Close from age 100, above which data are thin, or from where the rates end."""
+def closed(
+    mx: xr.DataArray,
+    data: xr.Dataset,
+    method: str = "kannisto",
+    max_age: int = _OPEN_AGE,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Close from age 100, above which data are thin, or from where the rates end.
+
+    If the `data` have an open group there, the curve allows for it and for its growth.
+    """
     edges = np.append(mx["age"].values, _end(mx))
-    return close(
-        mx, method, max_age=max_age, start_age=edges[edges <= min(_CLOSING_AGE, max_age)].max()
-    )
+    start = edges[edges <= min(_CLOSING_AGE, max_age)].max()
+    ends_there = data["age"].values[-1] == start and np.isinf(data["age_width"].values[-1])
+    counts = data[["deaths", "exposure"]] if ends_there and "deaths" in data else None
+    if counts is not None and "cohort" in counts.dims:
+        counts = None  # A cohort's open group is followed to extinction, so it does not grow.
+    return close(mx, method, max_age, counts, start_age=start, random_seed=seed)
 
 
 def limit_of(mx: xr.DataArray) -> float | None:
@@ -75,7 +103,7 @@ def headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
     """Pick three years from a summary of life expectancy, with a column for each age."""
     rows = table[table[time].isin([last, last + 10, table[time].max()])]
     text = rows.apply("{0[median]:.1f} ({0[lower]:.1f}-{0[upper]:.1f})".format, axis=1)
-    labels = [name for name in table.columns[:-5] if name != "age"]
+    labels = list(table.columns[: table.columns.get_loc("age")])
     wide = rows.assign(text=text).pivot(index=labels, columns="age", values="text")
     return wide.rename(columns="at age {:g}".format).rename_axis(columns=None).reset_index()
 
@@ -94,24 +122,40 @@ def table_of(mx: xr.DataArray) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Outlook:
-    """Fitted and future rates. `last` is the last fitted year or cohort."""
+    """Fitted and future rates, the fit's data, and any reasons to doubt the forecast."""
 
     mx: xr.DataArray
-    time: str
-    last: int
+    data: xr.Dataset
+    doubts: list[str]
 
     @classmethod
     def of(cls, fit: Fit, horizon: int, paths: int, seed: int, **options: Any) -> "Outlook":
-        mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed, **options)
-        time = time_of(mx)
-        return cls(mx, time, int(Fitted.of(fit).data[time][-1]))
+        fitted = Fitted.of(fit)
+        with collected() as notes:
+            mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed, **options)
+        doubts = [message for category, message in notes if category is FitWarning]
+        for category, message in notes:
+            if category is not FitWarning:
+                warn(message, category)
+        if shock := fitted.model._shock_warning(fitted.data):
+            doubts.append(shock)
+        return cls(mx, fitted.data, doubts)
+
+    @property
+    def time(self) -> str:
+        return time_of(self.mx)
+
+    @property
+    def last(self) -> int:
+        """The last fitted year or cohort."""
+        return int(self.data[self.time][-1])
 
     def _closed_parts(self, first: int | None = None) -> Iterator[xr.DataArray]:
         mx = self.mx.sel({self.time: slice(first, None)})
         size = max(_CHUNK * mx.sizes[self.time] // mx.size, 1)
         for start in range(0, mx.sizes[self.time], size):
             part = mx.isel({self.time: slice(start, start + size)})
-            yield closed(part) if can_close(part) else part
+            yield closed(part, self.data) if can_close(part) else part
 
     @property
     def caption(self) -> str:

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._actuarial.table import life_expectancy
 from .._data.dataset import cell_weights, observed_rates
+from .._data.periods import middles
 from .overview import headline_ages
 
 SCORES = ["crps", "log_score", "mae", "cover80", "cover95"]
@@ -96,17 +97,17 @@ def score(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> pd.DataFra
 
 
 def naive_paths(
-    train: xr.Dataset, years: NDArray, count: int, drift: bool, rng: np.random.Generator
+    train: xr.Dataset, dates: NDArray, count: int, drift: bool, rng: np.random.Generator
 ) -> NDArray:
-    """Continue each age's last observed log rate as a random walk of its own."""
-    logs, times = pd.DataFrame(log_observed(train).T), train["year"].values
+    """Continue each age's last observed log rate as a random walk of its own, to these dates."""
+    logs, times = pd.DataFrame(log_observed(train).T), middles(train)
     steps, gaps = logs.diff().values[1:], np.diff(times)[:, None]
     known = np.maximum(np.isfinite(steps).sum(axis=0), 1)
     mean = np.nansum(steps, axis=0) / np.maximum((np.isfinite(steps) * gaps).sum(axis=0), 1) * drift
     sd = np.sqrt(
         np.nansum((steps - mean * gaps) ** 2 / gaps, axis=0) / np.maximum(known - drift, 1)
     )
-    ahead = np.diff(years, prepend=times[-1])
+    ahead = np.diff(dates, prepend=times[-1])
     last = logs.ffill().iloc[-1].interpolate(limit_direction="both").values
     moves = rng.normal(
         mean[:, None] * ahead, sd[:, None] * np.sqrt(ahead), (count, mean.size, ahead.size)

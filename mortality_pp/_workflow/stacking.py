@@ -56,9 +56,7 @@ def stacked_weights(
             "random_seed": task_seed(settings.seed, origin),
         }
         with collected():  # These chains are short, and the full fits warn of the rest.
-            each = [
-                simulated(model, train, test["year"].values, _PATHS, options) for model in models
-            ]
+            each = [simulated(model, train, test, _PATHS, options) for model in models]
         for labels, part in split(test, keys):
             at, seen, rows = (
                 dict(zip(keys, labels, strict=True)),

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from .._data.ages import spacing, whole_if_possible
-from .._data.dataset import one_population
-from .._errors import DataError
+from .._data.ages import WIDE_BELOW, spacing, whole_if_possible
+from .._data.dataset import cell_weights, one_population
+from .._errors import DataError, DataWarning, warn
 from .._kernels.jit import Floats
 from .model import Fitted
 
@@ -22,6 +22,13 @@ def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
         data = data.squeeze(time)
     if "offset" in data:
         raise DataError(f"{name} takes no offset. Drop it, or multiply it into the exposure.")
+    age, width = data["age"].values[-1], data["age_width"].values[-1]
+    if np.isinf(width) and age < WIDE_BELOW and cell_weights(data).isel(age=-1).any():
+        warn(
+            f"{name} takes the open group {age:g}+ as one more age, which bends its curve. "
+            "Fit the closed ages alone, and give close the whole data as data=.",
+            DataWarning,
+        )
     return one_population(data, name)
 
 

@@ -1,11 +1,18 @@
 """Letting a forecast's improvement converge to a rate that an expert gives."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .._errors import DataError
+
+
+class LongTerm(NamedTuple):
+    """A yearly fall in rates, and the years that it takes to reach it."""
+
+    rate: float | xr.DataArray
+    years: float | xr.DataArray
 
 
 def _on_grid(given: Any, grid: xr.DataArray, name: str) -> xr.DataArray:

@@ -16,7 +16,7 @@ import xarray as xr
 from .._checkpoint import Checkpoint
 from .._compat import Fit, groups_of, make_fit
 from .._data.dataset import as_dataset
-from .._errors import DataError, check_choice, check_count, listing
+from .._errors import DataError, FitWarning, check_choice, check_count, listing, spans, warn
 from .._files import PathLike
 from .._kernels.jit import Floats
 from .._steps.drivers import Draws, Settings, one_blas_thread
@@ -26,6 +26,7 @@ from .likelihoods import Likelihood, Observations
 from .priors import Prior, as_prior
 from .problem import Estimate, Problem, Refit, sample
 from .resampling import Replicator
+from .shock_search import late_shock_years
 from .spec import FrozenMap, Spec, from_json, frozen, public_classes, to_json
 
 Seed = int | np.random.Generator | None
@@ -132,6 +133,8 @@ class Model(Spec, ABC):
         ConvergenceWarning
             If R-hat exceeds 1.01 or bulk ESS is under 400 for any parameter, or
             if "mle" finds no maximum.
+        FitWarning
+            If the last years look like a passing shock that the model takes as trend.
 
         Examples
         --------
@@ -152,6 +155,8 @@ class Model(Spec, ABC):
         seed, start = whole_seed(random_seed), None if start is None else frozen(start)
         with one_blas_thread():
             model, prepared = self._bind(data, priors)
+            if message := model._shock_warning(prepared):
+                warn(message, FitWarning)
             store = Checkpoint(checkpoint, to_json(model), prepared, start)
             settings = Settings(draws, tune, chains, cores, seed, bool(progressbar), start, store)
             return assemble(
@@ -171,9 +176,27 @@ class Model(Spec, ABC):
         """Return the posterior with any parameters that follow from the others."""
         return fitted.posterior
 
-    def _add_shocks(self, fitted: "Fitted", mx: xr.DataArray) -> None:
+    def _add_shocks(
+        self, fitted: "Fitted", mx: xr.DataArray, future: "Future | None" = None
+    ) -> None:
         """Multiply rates in place by the effects of shock years."""
         return None
+
+    def _shock_advice(self, years: list[int]) -> str | None:
+        """Say how to keep these years out of the trend; None if that has been seen to."""
+        return (
+            f"End the data in {years[0] - 1}, or use a model that takes shock_years=, such as "
+            "SmoothTrend or LeeCarter."
+        )
+
+    def _shock_warning(self, data: xr.Dataset) -> str | None:
+        """Describe a shock in the last years of the data that this model takes as trend."""
+        if self._shock_advice([0]) is None or not (years := late_shock_years(data)):
+            return None
+        return (
+            f"Mortality in {spans(years)} looks like a passing shock, which {self._title} takes "
+            f"as part of the trend. {self._shock_advice(years)}"
+        )
 
     def _as_prior(self, name: str, value: Any) -> Prior:
         return as_prior(name, value)
@@ -216,12 +239,15 @@ class Model(Spec, ABC):
         mx = self._rates(fitted, None).values
         return mx.reshape(fitted.count, *mx.shape[2:])
 
+    def _spread(self, fitted: "Fitted") -> xr.DataArray:
+        """Return draws of the likelihood's dispersion, along the dimensions where it varies."""
+        return self._likelihood.spread(fitted.posterior[self._likelihood.dispersion_name])
+
     def _dispersion(self, fitted: "Fitted", used: np.ndarray) -> Floats:
         """Return the likelihood's dispersion, as (draw, 1) or (draw, used cell)."""
-        name = self._likelihood.dispersion_name
-        if name is None:
+        if self._likelihood.dispersion_name is None:
             return np.ones((fitted.count, 1))
-        values = self._likelihood.spread(fitted.posterior[name])
+        values = self._spread(fitted)
         if values.ndim == 2:
             return values.values.reshape(-1, 1)
         spread = values.variable.set_dims(

@@ -9,12 +9,15 @@ import xarray as xr
 from .._compat import Fit
 from .._data.dataset import describe_cell, observed_rates, time_of
 from .._data.limits import check_result_size
-from .._errors import DataError, DataWarning, check_choice, check_count, warn
+from .._errors import DataError, DataWarning, FitWarning, check_choice, check_count, collected, warn
 from .._kernels.jit import Floats
-from .long_term import converge
+from .dating import Calendar
+from .long_term import LongTerm, converge
 from .model import Fitted, Future, Seed
+from .plausibility import complaint
 
 _DEFAULT_PATHS = 1000
+_CHECKED_DRAWS = 50
 
 
 def _with_noise(
@@ -40,12 +43,7 @@ def _with_noise(
             )
     dispersion: Floats | float = 1.0
     if likelihood.dispersion_name:
-        dispersion = (
-            likelihood.spread(fitted.posterior[likelihood.dispersion_name])
-            .reindex_like(mx)
-            .broadcast_like(mx)
-            .values
-        )
+        dispersion = fitted.model._spread(fitted).reindex_like(mx).broadcast_like(mx).values
     size = likelihood.expected_size(lived.values, mx.values)
     response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)
     return mx.copy(data=likelihood.predictive_rate(response, size, lived.values))
@@ -145,10 +143,37 @@ def paths_of(fitted: Fitted, future: Future) -> xr.DataArray:
     """Return a path for each draw, with the effects of shock years and the jump-off."""
     mx = fitted.model._forecast(fitted, future)
     if future.with_shocks:
-        fitted.model._add_shocks(fitted, mx)
+        fitted.model._add_shocks(fitted, mx, future)
     if future.from_observed and not fitted.model._starts_from_observed:
         _from_observed(fitted, mx, time_of(fitted.data), future.past)
     return mx
+
+
+def _guided_paths(fitted: Fitted, future: Future, long_term: LongTerm | None) -> xr.DataArray:
+    mx = paths_of(fitted, future)
+    if long_term is not None:
+        centre = dataclasses.replace(
+            future, past=1, central=True, from_observed=False, with_shocks=False
+        )
+        converge(mx, paths_of(fitted, centre), time_of(fitted.data), *long_term)
+    return mx
+
+
+def _check_against_history(
+    fitted: Fitted, future: Future, long_term: LongTerm | None, calendar: Calendar
+) -> None:
+    """Warn if the median forecast breaks with the recent past of the fit's own data."""
+    if future.offset is not None or "offset" in fitted.data:
+        return  # The user's own scenario may rightly break with it.
+    count = min(fitted.count, _CHECKED_DRAWS)
+    few = fitted.take(np.arange(count) * fitted.count // count)
+    centre = dataclasses.replace(future, past=1, central=True)
+    with collected():  # The forecast itself has given these warnings.
+        mx = calendar.dated(_guided_paths(few, centre, long_term))
+    median = mx.isel({time_of(fitted.data): slice(1, None)}).median(("chain", "draw"))
+    asked = np.log1p(-np.ravel([] if long_term is None else long_term.rate))
+    if message := complaint(fitted.data, median, asked):
+        warn(message, FitWarning)
 
 
 def forecast(
@@ -193,7 +218,13 @@ def forecast(
     Returns
     -------
     xarray.DataArray
-        Dimensions `chain`, `draw`, `age`, `year`, and any further keys.
+        Dimensions `chain`, `draw`, `age`, `year`, and any further keys. After periods of
+        several years, `year_width` says whether each label is one year or starts a period.
+
+    Warns
+    -----
+    FitWarning
+        If the median forecast breaks with the recent decades in a broad age band.
 
     Examples
     --------
@@ -207,17 +238,20 @@ def forecast(
     known = fitted.data.sizes.get(time, 1)
     past = known if include_past else int(jump_off == "observed")
     check_result_size(fitted.count, fitted.data["weight"].size // known * (past + horizon))
+    calendar = Calendar(fitted.data, horizon)
     future = Future(
-        horizon, past, central, np.random.default_rng(random_seed), offset, jump_off == "observed"
+        horizon=calendar.model_horizon,
+        past=past,
+        central=central,
+        rng=np.random.default_rng(random_seed),
+        offset=calendar.model_offset(offset),
+        from_observed=jump_off == "observed",
     )
-    mx = paths_of(fitted, future)
-    if long_term_rate is not None:
-        centre = dataclasses.replace(
-            future, past=1, central=True, from_observed=False, with_shocks=False
-        )
-        converge(mx, paths_of(fitted, centre), time, long_term_rate, convergence_years)
+    long_term = None if long_term_rate is None else LongTerm(long_term_rate, convergence_years)
+    mx = calendar.dated(_guided_paths(fitted, future, long_term))
     mx = mx if include_past else mx.isel({time: slice(past, None)})
     fitted.model._review(mx)
+    _check_against_history(Fitted.of(fit), future, long_term, calendar)
     return mx
 
 
@@ -249,6 +283,7 @@ def forecast_indexes(
     2022
     """
     fitted = _paths(fit, horizon, central, paths)
-    return fitted.model._indexes(
-        fitted, Future(horizon, 0, central, np.random.default_rng(random_seed))
-    )
+    calendar = Calendar(fitted.data, horizon)
+    future = Future(calendar.model_horizon, 0, central, np.random.default_rng(random_seed))
+    indexes = fitted.model._indexes(fitted, future)
+    return xr.Dataset({name: calendar.dated(values) for name, values in indexes.items()})

@@ -1,7 +1,7 @@
 """Plots of draws of any quantity."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._data.dataset import as_dataset, observed_rates
+from .._data.periods import middles
 from .._errors import DataError, check_count, check_probability, listing
 from . import _style
 
@@ -56,10 +57,16 @@ def _samples(one: xr.DataArray) -> np.ndarray:
     return one.values.reshape(-1, one.shape[-1])
 
 
+def _positions(values: xr.DataArray, x: Hashable) -> np.ndarray:
+    """Place periods of several years at their middles."""
+    is_period = x in ("year", "cohort") and f"{x}_width" in values.coords
+    return middles(values, str(x)) if is_period else values[x].values
+
+
 def draw_bands(
     ax: Axes, one: xr.DataArray, probs: Sequence[float], number: int, label: str
 ) -> None:
-    samples, style, along = _samples(one), _style.line(number), one[one.dims[-1]].values
+    samples, style, along = _samples(one), _style.line(number), _positions(one, one.dims[-1])
     tails = [(1 + side * prob) / 2 for prob in probs for side in (-1, 1)]
     median, *edges = np.quantile(samples, [0.5, *tails], axis=0)
     for lower, upper in zip(edges[::2], edges[1::2], strict=True) if len(samples) > 1 else ():
@@ -91,7 +98,9 @@ def draw_points(ax: Axes, observed: xr.DataArray, one: xr.DataArray, number: int
         observed = (
             observed.sel({dim: one[dim].item()}) if dim in one.coords else observed.squeeze(dim)
         )
-    ax.plot(observed[x], observed, ".", markersize=3.5, color=_style.line(number)["color"])
+    ax.plot(
+        _positions(observed, x), observed, ".", markersize=3.5, color=_style.line(number)["color"]
+    )
 
 
 def _scaled(ax: Axes, draws: xr.DataArray, x: str, log: bool | None) -> Axes:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._data import periods
 from ..._data.dataset import cell_weights, describe_cell, observed_rates, one_population, time_of
 from ..._errors import DataError, DataWarning, listing, warn
 from ..._kernels.jit import Floats
@@ -53,9 +54,8 @@ def prepare(data: xr.Dataset, name: str, likelihood: Rates, factors: int) -> xr.
             f"The {time}s must be whole numbers within 1000 years, not {listing(labels[[0, -1]])}."
         )
     last = data["age_width"].values[-1]
-    data = data.reindex(
-        {"age": np.arange(ages[0], ages[-1] + 1), time: np.arange(labels[0], labels[-1] + 1)}
-    )
+    data = data.reindex(age=np.arange(ages[0], ages[-1] + 1))
+    data = periods.on_grid(data, np.arange(labels[0], labels[-1] + 1), time)
     data = data.assign_coords(
         age_width=(
             "age",

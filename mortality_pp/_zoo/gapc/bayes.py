@@ -71,7 +71,7 @@ class SurfaceProblem(Problem):
                 process,
                 naming,
                 first=blocks[0].first,
-                times=self.design.labels[blocks[0].dim],
+                times=self.design.dates(blocks[0].dim),
                 sizes=np.array([self._loading_size(block) for block in blocks]),
                 freedom=np.array([self.bases[block].shape[1] for block in blocks]),
                 constant=self._size,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..._data.periods import middles
 from ..._kernels.arrow import Groups
 from ..._kernels.jit import Floats, Ints
 from ..._kernels.likelihood import Cells
@@ -71,6 +72,8 @@ class Design:
         self.dynamics = dynamics_of(model)
         ages, years = data["age"].values, data["year"].values
         self.labels = {"age": ages, "year": years, "cohort": years[:0]}
+        # Only a random walk can take uneven steps.
+        self._year_dates = middles(data) if isinstance(model.period_process, RandomWalk) else years
         self.shape = (ages.size, years.size)
         unknown_year = np.full(years.size, np.nan)
         # Each is (name of the loading, term, age function, year function); NaN is estimated.
@@ -115,6 +118,10 @@ class Design:
                 indexes.append(Block(index, term, dim, right, year_rows[k].size, left))
         self.blocks = loadings + indexes
         self.free: Ints = np.flatnonzero(np.isnan(fixed))
+
+    def dates(self, dim: str) -> Floats:
+        """Return when each value of an index applies."""
+        return self._year_dates if dim == "year" else self.labels[dim]
 
     def named(self, name: str) -> list[Block]:
         return [block for block in self.blocks if block.name == name]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ..._data import periods
 from ..._data.ages import central_ages
 from ..._data.dataset import describe_cell, one_population
 from ..._errors import DataError, listing
@@ -78,7 +79,7 @@ def check_enough(weight: xr.DataArray, name: str, fewest: int = FEWEST_YEARS) ->
 
 def on_regular_years(data: xr.Dataset) -> xr.Dataset:
     years = data["year"].values
-    return data.reindex(year=np.arange(years[0], years[-1] + 1, common_step(years)))
+    return periods.on_grid(data, np.arange(years[0], years[-1] + 1, common_step(years)))
 
 
 def yearly(data: xr.Dataset, name: str, every_year: bool = True) -> xr.Dataset:
@@ -87,7 +88,9 @@ def yearly(data: xr.Dataset, name: str, every_year: bool = True) -> xr.Dataset:
     if "offset" in data:
         raise DataError(f"{name} takes no offset. Drop it, or multiply it into the exposure.")
     first, last = data["year"].values[[0, -1]]
-    return data.reindex(year=np.arange(first, last + 1)) if every_year else on_regular_years(data)
+    if every_year:
+        return periods.on_grid(data, np.arange(first, last + 1))
+    return on_regular_years(data)
 
 
 def coming_years(years: np.ndarray, horizon: int, step: int | None = None) -> np.ndarray:
@@ -161,5 +164,6 @@ def prepare(model: "GAPC", data: xr.Dataset) -> xr.Dataset:
         _check_cohort_grid(data)
         data["cohort_age_function"] = ("age", age_values(model.cohort, x).copy())
     if model.age_trend:
-        data["centred_year"] = data["year"] - data["year"].mean()
+        dates = periods.middles(data)
+        data["centred_year"] = ("year", dates - dates.mean())
     return data

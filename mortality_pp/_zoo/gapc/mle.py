@@ -152,7 +152,7 @@ class Maximiser:
             blocks = design.named(index)[rows]
             series = np.array([estimated[block.span] for block in blocks])
             complete = np.where(np.isnan(series).any(axis=0), np.nan, series)
-            times = design.labels[blocks[0].dim].astype(float)
+            times = design.dates(blocks[0].dim).astype(float)
             fit = fit_series(process, complete, times, index, orders[number] if orders else None)
             for block, row in zip(
                 blocks, np.where(np.isnan(series), fit.filled, series), strict=True

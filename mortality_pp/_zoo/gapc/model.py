@@ -57,11 +57,12 @@ class GAPC(WithShocks):
         Give no weight to so many of the oldest and of the youngest cohorts.
     period_process : RandomWalk, ARIMA or AutoARIMA, or one for each index
     cohort_process : ARIMA, RandomWalk or AutoARIMA
-    shock_years : sequence of int
+    shock_years : sequence of int, or "auto"
         Years that get a passing effect of their own, `shock`, and stay out of the trend.
+        "auto" finds them in the data, and lets forecasts meet new ones.
     half_life : float, optional
         If the data end in a shock year, its effect halves every so many years of a
-        forecast. By default none of it remains.
+        forecast. By default none of it remains; with "auto", about half each year.
     year_weights : mapping, optional
         Weights by year, such as ``{2020: 0, 2021: 0.25}``.
     priors : mapping

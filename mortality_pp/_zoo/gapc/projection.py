@@ -36,7 +36,7 @@ def _predictor(
         series.append(np.ones((count, 1, years.size)))
     if model.age_trend:
         loadings.append(fitted.draws(trend_name(model))[:, None])
-        centred = years + (data["centred_year"] - data["year"]).values[0]
+        centred = years + np.interp(years, data["year"], data["centred_year"] - data["year"])
         series.append(np.tile(centred, (count, 1, 1)))
     if model.period:
         functions = np.tile(data["age_function"].values, (count, 1, 1))

@@ -44,6 +44,7 @@ class JointDesign(Design):
             model._dynamics(len(self.populations)),
         )
         self.labels = {dim: data[dim].values for dim in ("age", "year")}
+        self._year_dates = self.labels["year"]
         self.shape = ages, years = data.sizes["age"], data.sizes["year"]
         members, self.size, starts = range(len(self.populations)), years, {}
         own = {"alpha": True, "B": False, "beta": not model._shares_beta, "K": False, "kappa": True}

@@ -1,4 +1,4 @@
-"""The smooth-trend model's fixed covariances over age, time and cohorts.
+"""The smooth-trend model's fixed functions of age, and its covariances over ages and cohorts.
 
 Their constants come from backtests; the model card says on which countries.
 """
@@ -8,9 +8,12 @@ from scipy import special
 
 from ..._kernels.jit import Floats
 
-COHORT_PERSISTENCE = 0.95
-_SHORT_RANGE, _LONG_RANGE, _LONG_SHARE = 16.0, 80.0, 0.58
+COHORT_PERSISTENCE = 0.92
+_SHORT_RANGE = 16.0
+_LONG_RANGE = 80.0
+_LONG_SHARE = 0.58
 _YEARS_PER_FUNCTION = 8
+_FEWEST_FUNCTIONS = 5
 
 
 def _matern(positions: Floats, reach: float) -> Floats:
@@ -18,12 +21,16 @@ def _matern(positions: Floats, reach: float) -> Floats:
     return (1 + distance) * np.exp(-distance)
 
 
+def signed_alike(vectors: Floats) -> Floats:
+    """Fix the signs of eigenvectors, which otherwise differ between machines."""
+    tilt = np.linspace(1, 2, len(vectors)) ** 9
+    return np.ascontiguousarray(vectors * np.where(tilt @ vectors < 0, -1, 1))
+
+
 def principal(covariance: Floats, count: int | None = None) -> tuple[Floats, Floats]:
-    """Return the largest eigenvalues and their vectors, signed alike on every machine."""
-    values, vectors = (part[..., ::-1][..., :count] for part in np.linalg.eigh(covariance))
-    return values.copy(), np.ascontiguousarray(
-        vectors * np.where(np.linspace(1, 2, len(vectors)) ** 9 @ vectors < 0, -1, 1)
-    )
+    """Return the largest eigenvalues, and their vectors as columns."""
+    values, vectors = np.linalg.eigh(covariance)
+    return values[::-1][:count].copy(), signed_alike(vectors[:, ::-1][:, :count])
 
 
 def volatility(ages: Floats) -> Floats:
@@ -31,14 +38,34 @@ def volatility(ages: Floats) -> Floats:
     return (1 + special.expit((35 - ages) / 10)) * (1 - 0.4 * special.expit((ages - 90) / 8))
 
 
+def _stretched(ages: Floats) -> Floats:
+    """Rates change faster with age in childhood, so its years count as longer."""
+    return ages + 6 * np.log1p(ages / 2)
+
+
 def age_basis(ages: Floats) -> Floats:
-    """Return smooth functions of age, one a column, scaled for independent unit coefficients."""
-    stretched = ages + 6 * np.log1p(ages / 2)
-    shape = _LONG_SHARE * _matern(stretched, _LONG_RANGE) + (1 - _LONG_SHARE) * _matern(
-        stretched, _SHORT_RANGE
-    )
-    values, vectors = principal(shape, max(round(np.ptp(stretched) / _YEARS_PER_FUNCTION), 5))
-    return volatility(ages)[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    """Return functions of age, one a column, scaled for independent unit coefficients.
+
+    They are smooth, but for one that holds the infants alone: these have causes of death of
+    their own, and so many deaths that their trend would otherwise bend all the other terms.
+    """
+    stretched = _stretched(ages)
+    shape = _LONG_SHARE * _matern(stretched, _LONG_RANGE)
+    shape += (1 - _LONG_SHARE) * _matern(stretched, _SHORT_RANGE)
+    count = max(round(np.ptp(stretched) / _YEARS_PER_FUNCTION), _FEWEST_FUNCTIONS)
+    values, vectors = principal(shape, count)
+    smooth = volatility(ages)[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    infants = ages < 1
+    return np.column_stack([smooth, infants]) if infants.any() else smooth
+
+
+def drift_loading(ages: Floats, basis: Floats) -> Floats:
+    """Return the mix of the basis that is nearest to `volatility`.
+
+    Any part outside the basis would be a pattern that the drift alone can fit. However small,
+    it would pin the drift, and leave the indexes to cancel the rest.
+    """
+    return basis @ np.linalg.lstsq(basis, volatility(ages))[0]
 
 
 def profile_covariance(ages: Floats, widths: Floats) -> Floats:
@@ -47,20 +74,5 @@ def profile_covariance(ages: Floats, widths: Floats) -> Floats:
     return 4 + 1.5**2 * _matern(ages + 15 * np.log1p(2 * ages), 50) + np.diag(own**2)
 
 
-def trend_covariance(years: Floats, damping: float, slope_ratio: float) -> Floats:
-    """Return the covariance of a random walk with unit steps, plus the sum of an AR(1) slope."""
-    offsets = years - years[0]
-    lags = np.abs(np.subtract.outer(*[np.arange(offsets.max() + 1)] * 2))
-    steps = (lags == 0) + slope_ratio**2 * damping**lags / (1 - damping**2)
-    return steps.cumsum(axis=0).cumsum(axis=1)[np.ix_(offsets, offsets)]
-
-
 def cohort_covariance(count: int) -> Floats:
     return COHORT_PERSISTENCE ** np.abs(np.subtract.outer(*[np.arange(count)] * 2))
-
-
-def time_contrasts(covariance: Floats) -> tuple[Floats, Floats]:
-    """Return contrasts, one a row, that neither the trend nor passing shocks correlate."""
-    centring = np.eye(len(covariance)) - 1 / len(covariance)
-    values, vectors = principal(centring @ covariance @ centring, len(covariance) - 1)
-    return values, vectors.T.copy()

@@ -1,6 +1,7 @@
 """The specification of the smooth-trend model, and its forecasts."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,16 +9,17 @@ import xarray as xr
 
 from ..._data.ages import central_ages
 from ..._data.dataset import one_population
+from ..._data.periods import middles, period_widths
 from ..._errors import DataError, DataWarning, check_count, warn
-from ..._kernels.dlm import square_roots
 from ..._kernels.jit import Floats
 from ..._steps.drivers import Settings
 from .. import likelihoods, priors
 from ..gapc import grid
 from ..model import Fitted, Future, at_fitted_ages
 from ..problem import Estimate
-from ..shocks import WithShocks
+from ..shocks import AUTO, WithShocks
 from . import bases
+from .dynamics import Dynamics, era_scale
 from .problem import PRIORS, TrendProblem
 
 
@@ -27,19 +29,22 @@ class SmoothTrend(WithShocks):
 
     Log rates are an age profile, a common drift, indexes on smooth functions of age, and a
     cohort effect. Each index has a random level, a slope that wanders and fades, and
-    passing shocks. Deaths are negative binomial. It wants 15 or more years of one population.
+    passing noise. Deaths are negative binomial. Pandemics and wars are kept out of the trend.
+    It wants 15 or more years of one population.
 
     Parameters
     ----------
     cohort : bool
-        Include the cohort effect. Data in age groups never have one.
+        Include the cohort effect. Data in age groups or in longer periods never have one.
     damping : float
         The share of a change in the rate of improvement that lasts into the next year.
     slope_ratio : float
         The sd of the slope's yearly shocks, over that of the level's.
     lookback : int or None
         Fit only the latest so many years. Older ones cost time, and say little about the future.
-    shock_years, half_life, year_weights
+    shock_years : "auto" or sequence of int
+        By default they are found in the data. Give the years yourself, or ``()`` for none.
+    half_life, year_weights
         As in `GAPC`.
     priors : mapping
         For `drift`, `sigma_trend`, `sigma_passing`, `sigma_cohort` and `dispersion`.
@@ -53,9 +58,10 @@ class SmoothTrend(WithShocks):
     """
 
     cohort: bool = True
-    damping: float = 0.95
-    slope_ratio: float = 0.18
+    damping: float = 0.9
+    slope_ratio: float = 0.25
     lookback: int | None = 70
+    shock_years: Sequence[int] | str = field(default=AUTO, kw_only=True)
 
     _bootstraps: ClassVar[tuple[str, ...]] = ()
 
@@ -79,7 +85,10 @@ class SmoothTrend(WithShocks):
     def _likelihood(self) -> likelihoods.Likelihood:
         return likelihoods.NegativeBinomial()
 
-    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
+    def _shock_advice(self, years: list[int]) -> None:
+        """Unless it has been told otherwise, this model finds them itself."""
+
+    def _weighted(self, data: xr.Dataset) -> xr.Dataset:
         data = one_population(data, "SmoothTrend")
         grid.check_years(data, "SmoothTrend")
         if "deaths" not in data or "offset" in data:
@@ -94,20 +103,32 @@ class SmoothTrend(WithShocks):
                 DataWarning,
             )
             data = data.sel(year=slice(first, None))
+        return super()._weighted(data)
+
+    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         data = likelihoods.with_weights(data, self._likelihood)
         grid.check_enough(data["weight"], "SmoothTrend", 5)
         ages, widths = data["age"].values, data["age_width"].values
         x = central_ages(ages, widths)
         basis = bases.age_basis(x)
         data = data.assign(
-            age_basis=(("age", "basis"), basis), drift_loading=("age", bases.volatility(x))
+            age_basis=(("age", "basis"), basis),
+            drift_loading=("age", bases.drift_loading(x, basis)),
+            era_scale=("year", era_scale(middles(data))),
         )
-        if self.cohort and ages.dtype.kind == "i" and np.median(widths) == 1:
+        single_years = (period_widths(data) == 1).all()
+        if self.cohort and ages.dtype.kind == "i" and np.median(widths) == 1 and single_years:
             data["cohort_persistence"] = bases.COHORT_PERSISTENCE
         return data.assign_coords(basis=np.arange(1, basis.shape[1] + 1))
 
+    def _dynamics(self, data: xr.Dataset) -> Dynamics:
+        return Dynamics.of(data, self.damping, self.slope_ratio)
+
     def _problem(self, data: xr.Dataset) -> TrendProblem:
-        return TrendProblem(self, data)
+        return TrendProblem(data, self._dynamics(data), self.priors)
+
+    def _spread(self, fitted: Fitted) -> xr.DataArray:
+        return fitted.posterior["dispersion"] / fitted.data.get("era_scale", 1) ** 2
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
@@ -122,7 +143,9 @@ class SmoothTrend(WithShocks):
         self, fitted: Fitted, years: Floats, kappa: Floats, gamma: Floats | None
     ) -> Floats:
         data, ages = fitted.data, fitted.data["age"].values
-        trend = fitted.draws("drift")[:, None, None] * (years - data["year"].values.mean())
+        dates = self._dynamics(data).dates
+        time = years + np.interp(years, data["year"], dates - data["year"].values) - dates.mean()
+        trend = fitted.draws("drift")[:, None, None] * time
         eta = np.column_stack([data["age_basis"], data["drift_loading"]]) @ np.concatenate(
             [kappa, trend], axis=1
         )
@@ -138,38 +161,14 @@ class SmoothTrend(WithShocks):
         eta = self._predictor(fitted, fitted.data["year"].values, fitted.draws("kappa"), gamma)
         return at_fitted_ages(fitted.label(np.exp(eta, out=eta)), ages)
 
-    def _future_kappa(self, fitted: Fitted, future: Future, years: Floats) -> Floats:
-        """Split the past into trend and passing shocks, and continue the trend given that."""
-        known, kappa = fitted.data.sizes["year"], fitted.draws("kappa")
-        whole = bases.trend_covariance(years, self.damping, self.slope_ratio)
-        slow, contrasts = bases.time_contrasts(whole[:known, :known])
-        ahead = np.hstack([np.full((future.horizon, known), -1 / known), np.eye(future.horizon)])
-        shared = ahead @ whole[:, :known] @ contrasts.T
-        passing, lasting = (
-            fitted.draws(name)[:, None, None] for name in ("sigma_passing", "sigma_trend")
-        )
-        share = slow / (slow + (passing / lasting) ** 2)
-        trend = share * (kappa @ contrasts.T) + passing * np.sqrt(share) * future.shocks(
-            *kappa.shape[:2], slow.size
-        )
-        shape, root = (
-            (*kappa.shape[:2], future.horizon),
-            square_roots(ahead @ whole @ ahead.T - shared / slow @ shared.T),
-        )
-        # The indexes are centred, so the mean of their past passing shocks is part of the error.
-        noise = future.shocks(*shape) + future.shocks(*shape[:2], 1) / known**0.5
-        return (
-            trend @ (shared / slow).T + lasting * future.shocks(*shape) @ root.T + passing * noise
-        )
-
     def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
         past, steps = fitted.posterior, np.arange(1, future.horizon + 1)
         years = np.append(past["year"], past["year"].values[-1] + steps)
-        whole = {
-            "kappa": np.concatenate(
-                [fitted.draws("kappa"), self._future_kappa(fitted, future, years)], axis=2
-            )
-        }
+        kappa = fitted.draws("kappa")
+        coming = self._dynamics(fitted.data).continued(
+            kappa, fitted.draws("sigma_trend"), fitted.draws("sigma_passing"), future
+        )
+        whole = {"kappa": np.concatenate([kappa, coming], axis=2)}
         coords = {dim: past[dim].values for dim in ("chain", "draw", "basis")} | {"year": years}
         if "gamma" in past:
             rho, gamma = float(fitted.data["cohort_persistence"]), list(fitted.draws("gamma").T)

@@ -1,7 +1,8 @@
 """The smooth-trend model bound to its data."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,7 +11,7 @@ import xarray as xr
 from scipy import linalg
 
 from ..._data.ages import central_ages
-from ..._kernels import likelihood, trend
+from ..._kernels import trend
 from ..._kernels.jit import Floats
 from ..._kernels.surface import Surface
 from ..._steps import trend_step
@@ -18,21 +19,19 @@ from ..._steps.drivers import Draws
 from ..._steps.metric import Space
 from .. import priors
 from ..gapc.pilot import crude_surface
-from ..likelihoods import Observations
+from ..likelihoods import NegativeBinomial, Observations
 from ..priors import Prior
 from ..problem import Layout, Problem, joined
 from ..scalar_problem import prior_row
 from . import bases
-
-if TYPE_CHECKING:
-    from .model import SmoothTrend
+from .dynamics import Dynamics
 
 PRIORS = {
     "sigma_passing": Prior("LogNormal", mu=math.log(0.012), sigma=0.6),
-    "sigma_trend": Prior("LogNormal", mu=math.log(0.017), sigma=0.35),
-    "sigma_cohort": Prior("LogNormal", mu=math.log(0.035), sigma=0.4),
+    "sigma_trend": Prior("LogNormal", mu=math.log(0.017), sigma=0.25),
+    "sigma_cohort": Prior("LogNormal", mu=math.log(0.03), sigma=0.4),
     "dispersion": Prior("LogNormal", mu=math.log(4000), sigma=1.2),
-    "drift": Prior("Normal", mu=-0.015, sigma=0.007),
+    "drift": Prior("Normal", mu=-0.015, sigma=0.005),
 }
 
 
@@ -41,8 +40,8 @@ class TrendProblem(Problem):
 
     tune = 200
 
-    def __init__(self, model: "SmoothTrend", data: xr.Dataset):
-        self._cells = cells = Observations.of(data, model._likelihood)
+    def __init__(self, data: xr.Dataset, dynamics: Dynamics, given_priors: Mapping[str, Prior]):
+        self._cells = cells = Observations.of(data, NegativeBinomial())
         ages, years, has_cohort = (
             data["age"].values,
             data["year"].values,
@@ -50,7 +49,7 @@ class TrendProblem(Problem):
         )
         self._priors = {
             name: prior
-            for name, prior in priors.merged(PRIORS, model.priors).items()
+            for name, prior in priors.merged(PRIORS, given_priors).items()
             if has_cohort or name != "sigma_cohort"
         }
         self._drift, self._hyper = (
@@ -61,9 +60,7 @@ class TrendProblem(Problem):
         level, _, weight = crude_surface(cells, np.zeros(cells.used.shape))
         self._line = np.polyval(np.polyfit(x, level, 1, w=np.sqrt(np.minimum(weight, 10))), x)
         levels, profile = bases.principal(bases.profile_covariance(x, data["age_width"].values))
-        slow, times = bases.time_contrasts(
-            bases.trend_covariance(years, model.damping, model.slope_ratio)
-        )
+        slow, _, times = dynamics.contrasts
         born = (
             (years - years[0] + ages[-1] - ages[:, None]).astype(np.int64)
             if has_cohort
@@ -81,7 +78,7 @@ class TrendProblem(Problem):
         variances = linalg.block_diag(
             np.append(levels, self._drift["sigma"] ** 2), by_index, *[spans] * has_cohort
         )
-        drift = np.outer(data["drift_loading"].values, years - years.mean())
+        drift = np.outer(data["drift_loading"].values, dynamics.dates - dynamics.dates.mean())
         grid = Surface(
             np.zeros((1, 0, 2), np.int64),
             self._line[:, None] + self._drift["mu"] * drift,
@@ -89,33 +86,27 @@ class TrendProblem(Problem):
             0,
             0,
         )
-        rows, counts = (
-            np.concatenate([prior_row(self._priors[name], name) for name in self._hyper]),
-            cells.cells(),
-        )
-        normaliser = np.polynomial.Chebyshev.interpolate(
-            lambda points: np.array([likelihood.log_normaliser(counts, each) for each in points]),
-            110,
-            trend.TABULATED,
-        )
-        given = (
-            profile,
-            drift,
-            basis,
-            times,
-            cohorts,
-            variances,
-            np.zeros(variances.shape[1]),
-            rows,
-            normaliser.coef,
+        counts = cells.cells()
+        steadiness = np.tile(dynamics.scales**-2.0, ages.size)
+        target = trend.Target(
+            cells=counts,
+            grid=grid,
+            profile=profile,
+            drift=drift,
+            ages=basis,
+            times=times,
+            cohorts=cohorts,
+            variances=variances,
+            share=np.zeros(variances.shape[1]),
+            priors=np.concatenate([prior_row(self._priors[name], name) for name in self._hyper]),
+            steadiness=steadiness,
+            normaliser=trend.tabulated_normaliser(counts, steadiness),
         )
         start = [
             np.log(priors.inside(self._priors[name], np.exp(PRIORS[name].parameters["mu"])))
             for name in self._hyper
         ]
-        self.target, self._values = trend_step.typical_point(
-            trend.Target(counts, grid, *given), np.array(start)
-        )
+        self.target, self._values = trend_step.typical_point(target, np.array(start))
         dims = {
             "alpha": ("age",),
             "drift": (),
@@ -163,7 +154,8 @@ class TrendProblem(Problem):
             }
             eta = p["alpha"][:, None] + p["drift"] * t.drift + pt.dot(t.ages, p["kappa"])
             eta = eta.ravel() + p["gamma"][t.grid.cohort.ravel()] if "gamma" in p else eta.ravel()
-            self._cells.add_to_graph(eta[np.flatnonzero(self._cells.used.values)], dispersion)
+            used = np.flatnonzero(self._cells.used.values)
+            self._cells.add_to_graph(eta[used], dispersion * t.steadiness[used])
         return graph
 
     def start(self) -> Draws:
