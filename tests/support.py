@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import mortality_pp as mpp
 
@@ -62,3 +63,20 @@ def lee_carter(method="mcmc"):
 
 def point(values):
     return values.isel(chain=0, draw=0, drop=True)
+
+
+FALL = 0.015
+
+
+def made_up(years=(1970, 2019), ages=(0, 99), size=1e6, noise=0.01, cells=0.0):
+    """Rates that fall by `FALL` a year, with passing `noise` by year and `cells` by cell."""
+    age, year = np.arange(ages[0], ages[1] + 1), np.arange(years[0], years[1] + 1)
+    rng, x = np.random.default_rng(0), age[:, None]
+    latest = 0.0003 + 0.004 * (x == 0) + 0.7 / (1 + np.exp(10.9 - 0.108 * x))
+    exposure = size * np.exp(-((x / 88) ** 8)) * np.ones(year.size)
+    change = rng.normal(0, noise, year.size) + rng.normal(0, cells, exposure.shape)
+    deaths = 1.0 * rng.poisson(exposure * latest * np.exp(change - FALL * (year - 2019)))
+    grid = ("age", "year")
+    return xr.Dataset(
+        {"deaths": (grid, deaths), "exposure": (grid, exposure)}, {"age": age, "year": year}
+    )

@@ -3,13 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import mortality_pp as mpp
 from mortality_pp._cli.main import main
 
-from support import ROOT, danes, shared
+from support import ROOT, danes, made_up, shared
 
 
 def test_forecast_of_the_danish_data(capsys):
@@ -46,12 +47,64 @@ def test_forecast_of_the_danish_data(capsys):
     assert mpp.load("out/fit.nc").constant_data["year"][0] == 1990
 
 
-def test_an_hmd_pair_at_all_ages(capsys):
-    files = sorted(map(str, shared("data/files").glob("SWE.*")))
-    assert main(["forecast", *files, "--select", "sex=male", "--paths", "200", "--no-report"]) == 0
-    assert "Converged" in capsys.readouterr().out
-    assert mpp.load("forecast/fit.nc").constant_data["age"][-1] == 110
+@pytest.mark.parametrize(
+    ("country", "women", "men"), [("SWE", (86.5, 91), (83.5, 89)), ("USA", (81.8, 87), (77, 83))]
+)
+def test_an_hmd_pair_with_no_options_gives_a_believable_forecast(country, women, men, capsys):
+    files = sorted(map(str, shared("data/files").glob(f"{country}.*")))
+    assert main(["forecast", *files]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count(": Converged") == printed.count("out of the trend: 2020-202") == 3
+    assert "WARNING" not in printed
+    assert "The model fits" in Path("forecast/report_male.html").read_text()
     assert pd.read_csv("forecast/life_table.csv").notna().all(axis=None)
+    ex = pd.read_csv("forecast/life_expectancy.csv").query("age == 0")
+    median = ex.pivot(index="year", columns="sex", values="median")
+    assert women[0] < median["female"].iloc[-1] < women[1]
+    assert men[0] < median["male"].iloc[-1] < men[1]
+    assert (median["female"] - median["male"] > 1).all()
+    assert (median.diff(10).iloc[-20:] > 0.2).all(axis=None)
+    last = ex[ex["year"] == ex["year"].max()]
+    assert (last["upper"] - last["lower"]).between(3, 13).all()
+
+
+def test_each_population_has_its_own_random_stream():
+    common = ["forecast", "--ages", "70-79", "--method", "laplace", "--horizon", "2", "--no-report"]
+    assert main([*common, "--out", "both"]) == 0
+    assert main([*common, "--out", "one", "--select", "sex=male"]) == 0
+    female, male, alone = (
+        mpp.load(path).posterior["alpha"].sel(age=75).values.ravel()
+        for path in ("both/fit_female.nc", "both/fit_male.nc", "one/fit.nc")
+    )
+    assert abs(np.corrcoef(female, male)[0, 1]) < 0.08
+    assert (male == alone).all()
+
+
+def test_a_doubtful_forecast_is_flagged_beside_the_verdict_and_in_the_report(capsys):
+    data = made_up((1990, 2019), (60, 89), size=1e4)
+    data["deaths"].loc[{"year": 2019}] *= 2
+    data.to_dataframe().to_csv("mine.csv")
+    assert main(["forecast", "mine.csv", "--model", "LeeCarter", "--method", "mle"]) == 0
+    printed = capsys.readouterr()
+    after_verdict = printed.out.split("Converged")[1]
+    assert main(["report", "forecast/fit.nc", "--out", "again.html"]) == 0
+    pages = [Path(name).read_text() for name in ("forecast/report.html", "again.html")]
+    for text in (after_verdict, *pages):
+        assert text.count("breaks with the recent past") == text.count("passing shock") == 1
+        assert "The model fits" not in text
+    assert not printed.err
+
+
+@pytest.mark.parametrize("command", ["graduate --select year=2012", "forecast --method laplace"])
+def test_the_commands_allow_for_a_growing_open_group(command):
+    data = danes(years=(1995, 2012))
+    table = mpp.group_ages(data, 1, open_age=75).to_dataframe()[["deaths", "exposure"]]
+    table.rename(index={75: "75+"}).to_csv("mine.csv")
+    name, *options = command.split()
+    assert main([name, "mine.csv", *options, "--no-report", "--out", "out"]) == 0
+    single = mpp.close((data["deaths"] / data["exposure"]).sel(year=2012))
+    found = pd.read_csv("out/life_table.csv").query("age == 0 and year == 2012")["ex"].item()
+    assert found == pytest.approx(float(mpp.life_expectancy(single)), abs=0.25)
 
 
 def test_labels_stay_text_in_tables_and_file_names():

@@ -1,5 +1,6 @@
-"""SmoothTrend, shock years and long-term rates."""
+"""SmoothTrend, and long-term rates."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -8,12 +9,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mortality_pp as mpp
-from mortality_pp._kernels import likelihood, trend
+from mortality_pp._kernels import trend
 from mortality_pp._steps import trend_step
-from mortality_pp._zoo.trend import bases
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
-from support import QUIET, danes, point, shared, thinned
+from support import FALL, QUIET, danes, made_up, point, thinned
 
 SMALL = danes((70, 79), (1998, 2012))
 OVER = ("chain", "draw")
@@ -29,6 +29,7 @@ def whole():
     [
         SMALL.drop_sel(year=[2000, 2001]).assign(weight=SMALL["age"] / 70),
         mpp.group_ages(danes(years=(2000, 2012)), 10),
+        danes((0, 3)).sel(year=[1974, 1976, 1980, 1990, 2000, 2012]),
     ],
 )
 def test_log_density_gradient_and_information_are_the_graphs(data):
@@ -45,7 +46,7 @@ def test_log_density_gradient_and_information_are_the_graphs(data):
     design = np.array(
         [trend.predictor(target, c + unit) - trend.predictor(target, c) for unit in np.eye(c.size)]
     )
-    exact = design * likelihood.curvature(target.cells, trend.predictor(target, c), 7.0) @ design.T
+    exact = design * trend.curvature(target, trend.predictor(target, c), 7.0) @ design.T
     assert_allclose(
         np.tril(trend_step.information(target, c, 7.0)), np.tril(exact), atol=1e-8 * exact.max()
     )
@@ -60,9 +61,8 @@ def test_geweke():
         "dispersion": mpp.Prior("LogNormal", mu=3, sigma=0.5),
         "sigma_trend": mpp.Prior("LogNormal", mu=-2, sigma=0.4),
     }
-    problem, _, step, _ = bound(
-        mpp.SmoothTrend(priors=priors), thinned(danes((80, 82), (2007, 2012)), 50)
-    )
+    two_eras = danes((80, 82)).sel(year=[1974, 1975, 2009, 2010, 2011, 2012])
+    problem, _, step, _ = bound(mpp.SmoothTrend(priors=priors), thinned(two_eras, 50))
     variances, rng = problem.target.variances.copy(), np.random.default_rng(0)
     variances[0] = np.minimum(variances[0], 0.01)  # The vague level would simulate absurd data.
     target, step.rng = problem.target._replace(variances=variances), rng
@@ -77,40 +77,81 @@ def test_geweke():
         mean = target.cells.size * np.exp(
             trend.predictor(target, trend_step.coefficients(target, position))
         )
-        return 1.0 * rng.negative_binomial(
-            np.exp(position[-1]), 1 / (1 + mean * np.exp(-position[-1]))
-        )
+        dispersion = np.exp(position[-1]) * target.steadiness
+        return 1.0 * rng.negative_binomial(dispersion, 1 / (1 + mean / dispersion))
 
     def advance(position, deaths):
         cells = target.cells._replace(response=deaths)
-        series = np.polynomial.Chebyshev.interpolate(
-            lambda xs: [likelihood.log_normaliser(cells, x) for x in xs], 40, trend.TABULATED
-        )
-        step._target, step._warmup.step_size = (
-            target._replace(cells=cells, normaliser=series.coef),
-            0.3,
-        )
+        normaliser = trend.tabulated_normaliser(cells, target.steadiness)
+        step._target = target._replace(cells=cells, normaliser=normaliser)
+        step._warmup.step_size = 0.3
         return step.advance(position, 3)[0][-1]
 
     assert geweke_passes((from_prior() for _ in range(1500)), simulate, advance)
 
 
 def test_future_indexes_are_the_state_space_models():
-    fit = mpp.SmoothTrend().fit(SMALL, method="mle")
-    p = point(fit.posterior)
+    fit = mpp.SmoothTrend().fit(danes((70, 79)), method="mle")
+    p, known, total = point(fit.posterior), 39, 44
     # The model in its own words, with a diffuse level in place of centring.
-    slope = np.tril(0.95 ** np.subtract.outer(np.arange(20.0), np.arange(20)))
-    slope[:, 0] /= np.sqrt(1 - 0.95**2)
-    level = np.tri(20) @ (np.eye(20) + 0.18**2 * slope @ slope.T) @ np.tri(20).T
-    covariance = (
-        float(p["sigma_trend"]) ** 2 * level + float(p["sigma_passing"]) ** 2 * np.eye(20) + 1e4
-    )
-    gain = np.linalg.solve(covariance[:15, :15], covariance[:15, 15:]).T
-    central = point(mpp.forecast_indexes(fit, 5, central=True))["kappa"][:, 15:]
+    scale = np.maximum((2012 - np.arange(1974, 1974 + total)) / 30, 1)
+    slope = np.tril(0.9 ** np.subtract.outer(np.arange(1.0 * total), np.arange(total))) * scale
+    slope[:, 0] /= np.sqrt(1 - 0.9**2)
+    level = np.tri(total) @ (np.diag(scale**2) + 0.25**2 * slope @ slope.T) @ np.tri(total).T
+    passing = np.diag(scale**2)
+    covariance = float(p["sigma_trend"]) ** 2 * level + float(p["sigma_passing"]) ** 2 * passing
+    covariance += 1e4
+    gain = np.linalg.solve(covariance[:known, :known], covariance[:known, known:]).T
+    central = point(mpp.forecast_indexes(fit, 5, central=True))["kappa"][:, known:]
     assert_allclose(central, p["kappa"].values @ gain.T, atol=1e-5)
-    paths = mpp.forecast_indexes(fit, 5, paths=20_000, random_seed=1)["kappa"][0, :, 0, 15:]
-    assert_allclose(np.cov(paths.T), covariance[15:, 15:] - gain @ covariance[:15, 15:], rtol=0.05)
-    assert_allclose(bases.trend_covariance(np.arange(20), 0.95, 0.18), level)
+    paths = mpp.forecast_indexes(fit, 5, paths=20_000, random_seed=1)["kappa"][0, :, 0, known:]
+    expected = covariance[known:, known:] - gain @ covariance[:known, known:]
+    assert_allclose(np.cov(paths.T), expected, rtol=0.05)
+
+
+def _fall_of_the_old(data):
+    fit = mpp.SmoothTrend().fit(data, method="mle")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mpp.FitWarning)  # The young ages' own trend may fade.
+        mx = mpp.forecast(fit, 30, central=True, include_past=True).sel(age=slice(65, 89))
+    return float(np.log(mx.sel(year=2019) / mx.sel(year=2049)).mean() / 30)
+
+
+@cache
+def _undisturbed_fall():
+    return _fall_of_the_old(made_up(years=(1975, 2019), noise=0))
+
+
+@pytest.mark.parametrize("ages", [slice(0, 0), slice(1, 4), slice(18, 24)])
+@pytest.mark.parametrize("fall", [0.0, 0.045])
+def test_the_trend_of_a_few_young_ages_does_not_steer_the_old(ages, fall):
+    data = made_up(years=(1975, 2019), noise=0)
+    data["deaths"].loc[{"age": ages}] *= np.exp((FALL - fall) * (data["year"] - 2019))
+    # All ages share the drift, so these few have a say in it, but a small one.
+    assert abs(_fall_of_the_old(data) - _undisturbed_fall()) < abs(fall - FALL) / 10
+    assert _undisturbed_fall() == pytest.approx(FALL, abs=0.003)
+
+
+def test_a_volatile_early_era_hardly_widens_the_forecast():
+    calm = made_up(years=(1950, 2019), ages=(50, 89))
+    early = (calm["year"] < 1970) * np.random.default_rng(1).normal(0, 0.04, (40, 70)).mean(axis=0)
+    cells = np.random.default_rng(2).normal(0, 0.03, (40, 70)) * (calm["year"].values < 1970)
+    rough = calm.assign(deaths=calm["deaths"] * np.exp(6 * early) * np.exp(cells))
+
+    def spread(data):
+        fit = mpp.SmoothTrend(shock_years=()).fit(data, method="mle")
+        return np.log(mpp.forecast(fit, 10, paths=4000, random_seed=1)).std("draw").mean()
+
+    assert spread(rough) < 1.2 * spread(calm.sel(year=slice(1990, None)))
+
+
+def test_predictions_have_each_eras_dispersion():
+    fit = mpp.SmoothTrend().fit(
+        made_up((1950, 2019), (80, 84), size=1e9, cells=0.05), "laplace", **QUIET
+    )
+    noise = np.log(mpp.rates(fit, predictive=True, random_seed=1) / mpp.rates(fit))
+    by_year = noise.std(("chain", "draw", "age"))
+    assert_allclose(by_year / by_year[-1], fit.constant_data["era_scale"], rtol=0.05)
 
 
 def test_parameters_give_the_rates():
@@ -129,67 +170,6 @@ def test_fifty_years_ahead_stays_plausible():
     assert (mx.median(OVER).sel(age=slice(35, 98)).diff("age") > 0).all()
     lower, median, upper = mpp.life_expectancy(mpp.close(mx)).quantile([0.025, 0.5, 0.975])
     assert 76 < lower < median < upper < 100
-
-
-def _pandemic():
-    data = danes((55, 89))
-    data["deaths"].loc[{"year": [2011, 2012]}] *= 1 + 0.4 * (data["age"] >= 70)
-    return data
-
-
-@pytest.mark.parametrize("kind", [mpp.SmoothTrend, mpp.LeeCarter, mpp.M6])
-@pytest.mark.parametrize("method", ["mcmc", "mle"])
-def test_shock_years_stay_out_of_the_trend(kind, method):
-    data = _pandemic()
-    marked = kind(shock_years=[2011, 2012]).fit(data, method, **QUIET)
-    before = kind().fit(data.sel(year=slice(None, 2010)), method, **QUIET)
-    ours, theirs = (
-        mpp.forecast(fit, 2020 - last, central=True).isel(year=-1).median(OVER)
-        for fit, last in ((marked, 2012), (before, 2010))
-    )
-    assert_allclose(ours, theirs, rtol=0.02)
-    expected = (mpp.rates(marked).median(OVER) * data["exposure"]).sel(year=2012)
-    for ages in (slice(55, 69), slice(70, 89)):
-        assert_allclose(
-            expected.sel(age=ages).sum(), data["deaths"].sel(year=2012, age=ages).sum(), rtol=0.005
-        )
-
-
-def test_the_excess_halves_and_survives_saving_and_the_bootstrap():
-    fits = [
-        mpp.LeeCarter(shock_years=range(2011, 2013), half_life=life).fit(_pandemic(), "mle")
-        for life in (2, None)
-    ]
-    mpp.save(fits[0], "fit.nc")
-    excess = np.log(
-        mpp.forecast(mpp.load("fit.nc"), 4, central=True) / mpp.forecast(fits[1], 4, central=True)
-    )
-    assert_allclose(excess.sel(year=2016), fits[0].posterior["shock"].sel(shock_year=2012) / 4)
-    assert mpp.bootstrap(fits[0], 3, **QUIET).posterior["shock"].sizes["draw"] == 3
-
-
-def test_year_weights_are_cell_weights():
-    weighted = SMALL.assign(weight=xr.where(SMALL["year"] == 2010, 0.25, 1.0))
-    fits = mpp.CBD(year_weights={2010: 0.25}).fit(SMALL, "mle"), mpp.CBD().fit(weighted, "mle")
-    mpp.save(fits[0], "fit.nc")
-    assert_allclose(mpp.rates(mpp.load("fit.nc")), mpp.rates(fits[1]))
-
-
-def test_covid_years_do_not_move_the_american_projection():
-    data = mpp.read(*sorted(shared("data/files").glob("USA.*"))).sel(
-        sex="total", age=slice(40, 99), year=slice(1990, 2023)
-    )
-    fits = (
-        mpp.SmoothTrend(shock_years=range(2020, 2024)).fit(data, **QUIET),
-        mpp.SmoothTrend().fit(data.sel(year=slice(None, 2019)), **QUIET),
-    )
-    ex = [
-        mpp.life_expectancy(
-            mpp.close(mpp.forecast(fit, 21, random_seed=1).sel(year=2040)), 65
-        ).median()
-        for fit in fits
-    ]
-    assert abs(ex[0] - ex[1]) < 0.3
 
 
 def test_improvement_converges_to_the_long_term_rate_and_shocks_stay():

@@ -42,27 +42,31 @@ def _start_age(mx: xr.DataArray, start_age: float | None, max_age: int) -> float
 
 def _meeting(group: OpenGroup, method: str, lines: Array, max_age: int) -> Array:
     """Return rates from the group's age to `max_age` that give its rate."""
-    scale, lines = _SCALES[method], lines.copy()
+    scale, turned = _SCALES[method], lines.copy()
     followed = max(max_age, _OLDEST_FOLLOWED)
+    used = (group.rate > 0) & np.isfinite(group.rate)
     if method == "plateau":
-        met = (group.rate > 0) & np.isfinite(group.rate)
-        lines[met, 0] = np.log(group.rate[met])
+        turned[used, 0] = np.log(group.rate[used])
     else:
         ages = _single_ages(group.age, followed)
-        met = old_age.meet_open_group(scale, lines, group.age - 1, ages, group.rate, group.growth)
-    rates = old_age.rates_on(scale, lines, _single_ages(group.age, max_age))
-    if max_age < followed:
-        # The new open group must keep the years of life that the curve has above it.
-        beyond = _single_ages(max_age, followed)
-        rates[met, -1] = [old_age.group_rate(scale, *line, beyond, 0.0) for line in lines[met]]
-    if group.age < WIDE_BELOW and not met.all():
+        hinge = group.age - 1
+        too_high = old_age.meet_open_group(scale, turned, hinge, ages, group.rate, group.growth)
+        if too_high.mean() > 0.5:  # It is not chance, so this is no rate of a whole open group.
+            used[:] = False
+    if group.age < WIDE_BELOW and not used.all():
         warn(
-            f"The open group {group.age:g}+ is left out of {(~met).sum():,} of the {met.size:,} "
+            f"The open group {group.age:g}+ is left out of {(~used).sum():,} of the {used.size:,} "
             f"curves: its rate is missing, or too low for all the ages from {group.age:g} on. "
             "Laws and the CBD family take such a group as one age. Fit the closed ages alone, "
             "and give close the whole data as data=.",
             DataWarning,
         )
+    lines = np.where(used[:, None], turned, lines)
+    rates = old_age.rates_on(scale, lines, _single_ages(group.age, max_age))
+    if max_age < followed:
+        # The new open group must keep the years of life that the curve has above it.
+        beyond = _single_ages(max_age, followed)
+        rates[used, -1] = [old_age.group_rate(scale, *line, beyond, 0.0) for line in lines[used]]
     return rates
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .jit import Floats, kernel
 from .linear import total
-from .vector_math import exp, log1p, log_gamma
+from .vector_math import exp, log1p, log_rising
 
 POISSON, LOGIT, CLOGLOG, NEGATIVE_BINOMIAL, GAUSSIAN = range(5)
 
@@ -70,11 +70,9 @@ def log_normaliser(cells: Cells, log_dispersion: float) -> float:
     if family != NEGATIVE_BINOMIAL:
         return 0.0
     dispersion = math.exp(log_dispersion)
-    at_zero = log_gamma(dispersion)
     terms = np.empty(weight.size)
     for i in range(weight.size):
-        rising = log_gamma(response[i] + dispersion) - at_zero
-        terms[i] = weight[i] * (rising - response[i] * log_dispersion)
+        terms[i] = weight[i] * log_rising(response[i], dispersion)
     return total(terms)
 
 

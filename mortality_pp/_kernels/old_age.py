@@ -123,10 +123,10 @@ def meet_open_group(
 ) -> Floats:
     """Turn each line in place, until its open group at `ages` has the `wanted` rate.
 
-    Returns which rows were met. A line that is already too high when it has been turned as
-    flat as it may be stays as it is, and so does one with no positive rate to meet.
+    Returns which lines are still too high when they are as flat as they may be. A line with
+    no positive rate to meet stays as it is.
     """
-    met = np.zeros(len(lines), np.bool_)
+    too_high = np.zeros(len(lines), np.bool_)
     for row in range(len(lines)):
         level, slope = lines[row, 0], lines[row, 1]
         if not 0 < wanted[row] < math.inf:
@@ -139,14 +139,12 @@ def meet_open_group(
             error = math.log(
                 group_rate(scale, new_level, new_slope, ages, growth[row]) / wanted[row]
             )
-            if step == 0 and error > _TOLERANCE:
-                break
-            met[row] = True
             lines[row, 0], lines[row, 1] = new_level, new_slope
-            if abs(error) < _TOLERANCE:
+            too_high[row] = step == 0 and error > _TOLERANCE
+            if too_high[row] or abs(error) < _TOLERANCE:
                 break
             low, high = (turn, high) if error < 0 else (low, turn)
             guess = turn - error * (turn - before) / (error - error_before) if step else 0.0
             before, error_before = turn, error
             turn = guess if low < guess < high else (low + high) / 2
-    return met
+    return too_high

@@ -15,7 +15,7 @@ from .jit import Floats, kernel, summing_kernel
 from .linear import add_at, dot_at, store
 from .scalar_priors import log_prior
 from .surface import Surface
-from .vector_math import exp, log, log1p, log_gamma
+from .vector_math import exp, log, log1p, log_rising
 
 # The log dispersions over which the normalising constant is a Chebyshev series.
 TABULATED = (0.0, 16.0)
@@ -126,9 +126,7 @@ def _log_normaliser(cells: likelihood.Cells, steadiness: Floats, log_dispersion:
     common = math.exp(log_dispersion)
     result = 0.0
     for i in range(deaths.size):
-        dispersion = common * steadiness[i]
-        rising = log_gamma(deaths[i] + dispersion) - log_gamma(dispersion)
-        result += weight[i] * (rising - deaths[i] * log_dispersion)
+        result += weight[i] * log_rising(deaths[i], common * steadiness[i])
     return result
 
 

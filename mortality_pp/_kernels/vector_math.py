@@ -18,6 +18,7 @@ _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _ATANH_SERIES = tuple(1 / n for n in range(21, 0, -2))
 _STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_AS_GOOD_AS_INFINITE = 1e30
 
 
 def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -71,9 +72,23 @@ def log1p(x: float) -> float:
 
 
 @inlined
-def log_gamma(x: float) -> float:
-    """Return log Gamma(x) for x in (0, 1e30), by Stirling's series at x + 8."""
+def _stirling_tail(z: float) -> float:
+    return _polynomial(_STIRLING_SERIES, 1 / (z * z)) / z
+
+
+@inlined
+def _next_eight(x: float) -> float:
+    return x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5) * (x + 6) * (x + 7)
+
+
+@inlined
+def log_rising(count: float, x: float) -> float:
+    """Return log(Gamma(x + count) / Gamma(x) / x**count), by Stirling's series at x + 8.
+
+    For a large x the two gammas would cancel into noise, and a chain could stick on its peaks.
+    """
+    x = min(x, _AS_GOOD_AS_INFINITE)
     z = x + 8
-    rising = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5) * (x + 6) * (x + 7)
-    tail = _polynomial(_STIRLING_SERIES, 1 / (z * z)) / z
-    return (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + tail - log(rising)
+    main = (z + count - 0.5) * log1p(count / z) + count * (log1p(8 / x) - 1)
+    tail = _stirling_tail(z + count) - _stirling_tail(z)
+    return main + tail - log(_next_eight(x + count) / _next_eight(x))

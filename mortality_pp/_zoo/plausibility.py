@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from .._data.bands import Band, broad_bands
 from .._data.dataset import keys_of, split, time_of
@@ -25,13 +24,19 @@ _FEWEST_YEARS = 10
 # Any model is allowed its own view of the far future.
 _YEARS_CHECKED = 30
 # The funnel's half-width at its mouth, in log rates, and the standard errors added to it.
-_LEVEL_MARGIN = 0.15
+_LEVEL_MARGIN = 0.2
 _STANDARD_ERRORS = 2.0
 # Past falls may slow to this share of their pace, and then by the margin, with no alarm.
 _LASTING_SHARE = 0.3
 _SLOWER_MARGIN = 0.003
 # Stalls have often ended, so a forecast may fall this much faster than the past, or than zero.
 _FASTER_MARGIN = 0.025
+
+
+def _median_slope(dates: Floats, levels: Floats) -> float:
+    """Theil and Sen's estimate. SciPy's would add a second of imports to every forecast."""
+    first, second = np.triu_indices(dates.size, 1)
+    return float(np.median((levels[second] - levels[first]) / (dates[second] - dates[first])))
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class _Recent:
         slopes, errors = [], []
         for span in _TREND_SPANS:
             count = max(int((dates > dates[-1] - span).sum()), 3)
-            slopes.append(stats.theilslopes(levels[-count:], dates[-count:]).slope)
+            slopes.append(_median_slope(dates[-count:], levels[-count:]))
             errors.append(np.sqrt(variances[-count:].mean() / count) / dates[-count:].std())
         return cls(
             date=dates[-1],

@@ -26,3 +26,13 @@ def test_no_predictor_beats_the_observed_rate(family, deaths, eta):
         return likelihood.log_likelihood(cells, np.array([value]), 3.0, np.empty(1))
 
     assert height(eta) <= height(SATURATING_PREDICTORS[family](deaths / 1000)) + 1e-9
+
+
+@given(deaths=st.integers(0, 5000), log_dispersion=st.floats(-5, 200))
+@example(deaths=3000, log_dispersion=48.0)
+def test_the_negative_binomials_constant_is_accurate_at_any_dispersion(deaths, log_dispersion):
+    cells = likelihood.Cells(
+        likelihood.NEGATIVE_BINOMIAL, np.array([float(deaths)]), np.ones(1), np.ones(1)
+    )
+    by_factors = np.log1p(np.arange(deaths) / np.exp(log_dispersion)).sum()
+    assert likelihood.log_normaliser(cells, log_dispersion) == pytest.approx(by_factors, abs=1e-8)
