@@ -122,9 +122,10 @@ def every_model() -> None:
         mx = (mx.sel(sex="female") if joint else mx).isel(year=[0, -1]).median(_OVER)
         first, last = mpp.life_expectancy(mx, max_age=100).values
         said = " | ".join(each[:200] for each in doubts)
+        seconds = time.process_time() - started
         sane = 84 < first < 88 and 0 < last - first < 9
         target(
-            f"{kind.__name__}: {first:.1f} to {last:.1f}, {time.process_time() - started:.0f} s. {said}",
+            f"{kind.__name__}: {first:.1f} to {last:.1f}, {seconds:.0f} s. {said}",
             sane or bool(doubts),
         )
 

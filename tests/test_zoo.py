@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import mortality_pp as mpp
+from mortality_pp._zoo.model import Fitted
 
 from support import short_fit
 from zoo import FAMILIES, MODELS, ONE_YEAR, small_data
@@ -71,3 +72,18 @@ def test_fits_stored_in_format_1_give_what_they_gave(name):
     )
     assert float(mx.sum()) == pytest.approx(fit.attrs["expected_sum"], rel=1e-9)
     assert isinstance(mpp.residuals(fit), xr.DataArray)
+
+
+def test_a_smooth_trend_of_format_1_gains_no_shocks_and_keeps_its_spread():
+    fit = mpp.load(STORED / "1" / "SmoothTrend.nc")
+    assert Fitted.of(fit).model.shock_years == ()
+    mx = mpp.forecast(fit, 10, paths=20_000, random_seed=1).isel(year=-1)
+    # The released version gives this figure.
+    assert float(np.log(mx).std("draw").mean()) == pytest.approx(0.0795, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["shock", "periods"])
+def test_fits_stored_in_format_2_give_what_they_gave(name):
+    fit = mpp.load(STORED / "2" / f"SmoothTrend_{name}.nc")
+    mx = mpp.forecast(fit, 3, central=True, include_past=True)
+    assert float(mx.sum()) == pytest.approx(fit.attrs["expected_sum"], rel=1e-9)
