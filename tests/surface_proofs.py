@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from mortality_pp._kernels import linear, posterior, surface
+from mortality_pp._numerics import linear
+from mortality_pp._surface.kernels import posterior, surface
 
 from proofs import bound, geweke_passes
 

@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import mortality_pp as mpp
-from mortality_pp._kernels import affine, kalman, scalar_priors
-from mortality_pp._kernels.affine_loadings import observation
+from mortality_pp._numerics import scalar_priors
+from mortality_pp._zoo.affine import kalman
+from mortality_pp._zoo.affine import kernel as affine
+from mortality_pp._zoo.affine.loadings import observation
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
 from support import QUIET, danes, point, reference, shared

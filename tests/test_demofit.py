@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortality_pp as mpp
-from mortality_pp._kernels import star
+from mortality_pp._zoo.star import kernel as star
 
 from proofs import assert_agrees_with_nuts, assert_same_density, geweke_passes
 from support import QUIET, danes, point, population, reference

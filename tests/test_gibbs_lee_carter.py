@@ -8,8 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import mortality_pp as mpp
-from mortality_pp._kernels import czado, linear, pedroza, surface
-from mortality_pp._kernels.conjugate import truncated_normal
+from mortality_pp._numerics import linear
+from mortality_pp._numerics.conjugate import truncated_normal
+from mortality_pp._surface.kernels import surface
+from mortality_pp._zoo.czado import kernel as czado
+from mortality_pp._zoo.pedroza import kernel as pedroza
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
 from support import QUIET, danes, population, reference, shared, thinned

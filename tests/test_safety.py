@@ -71,11 +71,23 @@ def test_kernels_run_where_no_cache_can_be_written():
         ROOT / "mortality_pp", "mortality_pp", ignore=shutil.ignore_patterns("__pycache__")
     )
     # Files in the folders' places stop even the superuser.
-    for blocked in ("mortality_pp/_kernels/__pycache__", "home"):
+    for blocked in ("mortality_pp/_numerics/__pycache__", "home"):
         Path(blocked).touch()
-    code = (
-        "import mortality_pp._kernels.linear as k, numpy; print(k.total(numpy.ones(3)), k.__file__)"
-    )
+    code = "import mortality_pp._numerics.linear as k, numpy; print(k.total(numpy.ones(3)), k.__file__)"
     environment = {"HOME": str(Path("home").resolve()), "PYTHONPATH": "."}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert printed.startswith(f"3.0 {Path.cwd()}")
+
+
+def test_an_edit_to_a_kernel_in_another_folder_recompiles_its_callers():
+    callee = Path("package/shared/callee.py")
+    caller = Path("package/family/caller.py")
+    for path in (callee, caller):
+        path.parent.mkdir(parents=True)
+    header = "from mortality_pp._numerics.jit import kernel\n"
+    caller.write_text(f"{header}from ..shared import callee\n@kernel\ndef f(): return callee.g()")
+    command = [sys.executable, "-B", "-c", "from package.family.caller import f; print(f())"]
+    for value in ("1", "2"):
+        callee.write_text(f"{header}@kernel\ndef g(): return {value}")
+        assert subprocess.check_output(command, text=True).strip() == value
+    assert list(caller.parent.glob("__pycache__/*.nbc"))

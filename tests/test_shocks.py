@@ -6,8 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mortality_pp as mpp
+from mortality_pp._core.shock_search import find_shock_years
 from mortality_pp._data.dataset import as_dataset
-from mortality_pp._zoo.shock_search import find_shock_years
 
 from support import QUIET, danes, made_up, point, population, shared
 

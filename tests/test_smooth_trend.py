@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mortality_pp as mpp
-from mortality_pp._kernels import trend
-from mortality_pp._steps import trend_step
+from mortality_pp._zoo.trend import kernel as trend
+from mortality_pp._zoo.trend import step as trend_step
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
 from support import FALL, QUIET, danes, made_up, point, thinned

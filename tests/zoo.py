@@ -1,7 +1,7 @@
 """One small case of every model."""
 
 import mortality_pp as mpp
-from mortality_pp._zoo.model import public_models
+from mortality_pp._core.model import public_models
 
 from support import danes
 

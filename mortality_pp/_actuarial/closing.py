@@ -9,7 +9,7 @@ import xarray as xr
 from .._data.ages import WIDE_BELOW, central_ages, with_widths
 from .._data.dataset import as_dataset
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
-from .._kernels import old_age
+from .._numerics import old_age
 from .blending import checked_weights, mix
 from .old_ages import OldAges, OpenGroup, rows
 from .schedule import Array, check_finite, with_ages
@@ -66,7 +66,9 @@ def _meeting(group: OpenGroup, method: str, lines: Array, max_age: int) -> Array
     if max_age < followed:
         # The new open group must keep the years of life that the curve has above it.
         beyond = _single_ages(max_age, followed)
-        rates[used, -1] = [old_age.group_rate(scale, *line, beyond, 0.0) for line in lines[used]]
+        rates[used, -1] = [
+            old_age.group_rate(scale, level, slope, beyond, 0.0) for level, slope in lines[used]
+        ]
     return rates
 
 

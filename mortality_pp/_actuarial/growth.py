@@ -19,7 +19,7 @@ _LIMITS = (-0.04, 0.08)
 def _from_history(data: xr.Dataset) -> xr.DataArray:
     """Return the slope of the log exposure over the years up to each, or over the first ones."""
     exposure = data["exposure"].isel(age=-1, drop=True)
-    logs = np.log(exposure.where(exposure > 0))
+    logs = xr.DataArray(np.log(exposure.where(exposure > 0)))
     dates = middles(data)
     ends = np.maximum(dates, dates[0] + _YEARS)
     near = (dates <= ends[:, None]) & (dates >= ends[:, None] - _YEARS)

@@ -13,7 +13,7 @@ from . import inputs, outputs
 from .workers import for_each_population
 
 if TYPE_CHECKING:
-    from .._zoo.model import Model
+    from .._core.model import Model
 
 
 def _draw(expectancy: xr.DataArray, title: str, path: Path) -> None:

@@ -17,12 +17,12 @@ from . import inputs, outputs
 from .workers import for_each_population
 
 if TYPE_CHECKING:
-    from .._zoo.model import Model
+    from .._core.model import Model
 
 
 def _closed_rates(fit: Any, options: Namespace, history: xr.Dataset, seed: int) -> xr.DataArray:
+    from .._core.predict import rates
     from .._workflow import overview
-    from .._zoo.predict import rates
 
     mx = rates(fit)
     if options.close == "model":

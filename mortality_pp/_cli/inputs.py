@@ -14,7 +14,7 @@ from .._errors import DataError, listing
 from ..datasets import denmark
 
 if TYPE_CHECKING:
-    from .._zoo.model import Model
+    from .._core.model import Model
 
 
 def _select(data: xr.Dataset, key: str, wanted: list[str]) -> xr.Dataset:
@@ -87,7 +87,7 @@ def _bare(name: str) -> str:
 
 def _value(node: ast.expr) -> Any:
     """Evaluate literals and calls of public specifications, and nothing else."""
-    from .._zoo.spec import public_classes
+    from .._core.spec import public_classes
 
     match node:
         case ast.Call(func=ast.Name(id=name)) if name in public_classes():
@@ -109,8 +109,8 @@ def _value(node: ast.expr) -> Any:
 
 def chosen_model(text: str) -> "Model":
     """Build a model from its name, or from a call such as ``M7(clip=3)``."""
+    from .._core.model import public_models
     from .._zoo.laws.catalogue import LAWS
-    from .._zoo.model import public_models
 
     models = {_bare(name): name for name in public_models()}
     name, bracket, rest = text.strip().partition("(")

@@ -3,8 +3,8 @@
 import textwrap
 from argparse import Namespace
 
+from .._core.model import public_models
 from .._zoo.laws.catalogue import LAWS
-from .._zoo.model import public_models
 
 
 def run(options: Namespace) -> None:

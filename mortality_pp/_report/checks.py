@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._zoo.cellwise import cell_rates
-from .._zoo.model import Fitted
+from .._core.cellwise import cell_rates
+from .._core.model import Fitted
 from ..plot import _style
 
 REPLICATES = 200

@@ -13,14 +13,14 @@ from .._actuarial.summary import summarize
 from .._actuarial.table import life_expectancy
 from .._checkpoint import checksum
 from .._compat import Fit
+from .._core.model import Fitted, Seed, whole_seed
+from .._core.predict import rates
 from .._data.dataset import keys_of, time_of
 from .._errors import DataError, check_count, collected
 from .._files import PathLike, replacing
 from .._workflow import overview
 from .._workflow.ensemble import Ensemble, ensemble_members
 from .._workflow.judge import goodness_of_fit
-from .._zoo.model import Fitted, Seed, whole_seed
-from .._zoo.predict import rates
 from ..plot import _style
 from ..plot._overview import draw_expectancy
 from . import checks, html

@@ -10,6 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded, checksum
+from .._core.model import Model, Seed, whole_seed
+from .._core.predict import forecast
+from .._core.spec import to_json
 from .._data.dataset import as_dataset, keys_of, split
 from .._data.periods import in_periods, last_year, middles
 from .._errors import (
@@ -21,9 +24,6 @@ from .._errors import (
     warn,
 )
 from .._files import PathLike
-from .._zoo.model import Model, Seed, whole_seed
-from .._zoo.predict import forecast
-from .._zoo.spec import to_json
 from .judge import named
 from .parallel import attempt, run_tasks, task_seed
 from .scores import SCORES, naive_paths, score

@@ -6,11 +6,13 @@ import numpy as np
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded
 from .._compat import Fit
+from .._core.cellwise import Centre
+from .._core.model import Fitted, Seed, assemble, whole_seed
+from .._core.problem import Estimate, Layout
+from .._core.resampling import Replicator
 from .._errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from .._files import PathLike
-from .._steps.drivers import Settings, one_blas_thread
-from .._zoo.model import Fitted, Seed, assemble, whole_seed
-from .._zoo.problem import Estimate, Layout
+from .._sampling.drivers import Settings, one_blas_thread
 from .parallel import run_tasks
 
 _BATCH = 20
@@ -22,6 +24,11 @@ def _batch(
     found = [replicate(np.random.default_rng([seed, number])) for number in numbers]
     kept = [parameters for parameters in found if parameters is not None]
     return {name: np.array([np.ravel(one[name]) for one in kept]) for name in (kept or [{}])[0]}
+
+
+def _resampler(fitted: Fitted, kind: str, deaths: str) -> Replicator:
+    centre, refit = Centre.of(fitted), fitted.model._refitter(fitted)
+    return Replicator(centre.cells, centre.mean, centre.dispersion, kind, deaths, refit)
 
 
 def bootstrap(
@@ -92,7 +99,7 @@ def bootstrap(
     store = Checkpoint(
         checkpoint, "bootstrap", estimate.attrs["model"], fitted.data, n, kind, deaths, seed
     )
-    replicate = model._replicator(fitted, kind, deaths)
+    replicate = model._replicator(fitted, kind, deaths) or _resampler(fitted, kind, deaths)
     batches = {first: store.get(f"replicates_{first}") for first in range(0, n, _BATCH)}
     tasks = {
         first: (replicate, seed, range(first, min(first + _BATCH, n)))

@@ -15,14 +15,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._compat import Fit
+from .._core import likelihoods
+from .._core.model import Fitted, Future, Model, Seed, assemble, at_fitted_ages
+from .._core.predict import forecast, past_rates, paths_of
+from .._core.problem import Estimate, Problem
 from .._data.dataset import cell_weights, keys_of
 from .._data.tidy import MEASURES
 from .._errors import DataError, check_choice, check_count, check_probability
-from .._steps.drivers import Settings
-from .._zoo import likelihoods
-from .._zoo.model import Fitted, Future, Model, Seed, assemble, at_fitted_ages
-from .._zoo.predict import forecast, past_rates, paths_of
-from .._zoo.problem import Estimate, Problem
+from .._sampling.drivers import Settings
 from .judge import named
 from .parallel import task_seed
 from .stacking import stacked_weights

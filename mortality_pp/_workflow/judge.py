@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import Fit, set_group
+from .._core.cellwise import Centre, cell_log_likelihoods, cell_rates
+from .._core.model import Fitted, Seed
 from .._data.dataset import keys_of
 from .._data.limits import check_result_size
 from .._errors import DataError, check_choice
-from .._zoo.cellwise import Centre, cell_log_likelihoods, cell_rates
-from .._zoo.model import Fitted, Seed
 
 
 def _errors(centre: Centre) -> pd.DataFrame:
@@ -62,7 +62,10 @@ def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame
         check_choice("by", by, fitted.data["weight"].dims)
         labels = centre.cells.labelled(centre.rates)[by].values
         return pd.DataFrame(_measures(errors.groupby(pd.Index(labels, name=by))))
-    loglik, mean_loglik = fitted.model._log_likelihoods(fitted, centre)
+    loglik, mean_loglik = fitted.model._log_likelihoods(fitted) or (
+        centre.log_likelihood,
+        sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count,
+    )
     measures, npar = _measures(errors), fitted.model._parameter_count(fitted)
     nobs = measures.pop("nobs")
     result = {"loglik": loglik, "deviance": measures.pop("deviance"), "npar": npar, "nobs": nobs}

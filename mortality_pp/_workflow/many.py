@@ -9,11 +9,11 @@ import xarray as xr
 
 from .._checkpoint import check_seeded, claim_folder
 from .._compat import Fit
+from .._core.model import Model, Seed, whole_seed
+from .._core.spec import to_json
 from .._data.dataset import as_dataset, keys_of, split
 from .._errors import DataError, FitWarning, check_choice, listing, warn
 from .._files import PathLike, unique_stems
-from .._zoo.model import Model, Seed, whole_seed
-from .._zoo.spec import to_json
 from .parallel import attempt, run_tasks, task_seed
 from .storage import load, save
 

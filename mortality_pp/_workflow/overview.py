@@ -13,10 +13,10 @@ from .._actuarial.closing import close
 from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
+from .._core.model import Fitted
+from .._core.predict import forecast
 from .._data.dataset import time_of
 from .._errors import FitWarning, collected, spans, warn
-from .._zoo.model import Fitted
-from .._zoo.predict import forecast
 
 _CLOSING_AGE, _YOUNGEST_CLOSING_AGE, _OPEN_AGE = 100, 70, 120
 _CHUNK = 1_500_000

@@ -10,7 +10,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 from rich.progress import Progress
 
 from .._errors import check_count, collected
-from .._steps.drivers import one_blas_thread
+from .._sampling.drivers import one_blas_thread
 
 _Key = TypeVar("_Key")
 # A worker takes seconds to import PyMC, so less work than this stays in the process.

@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import optimize
 
+from .._core.model import Model
 from .._data.dataset import keys_of, split
 from .._errors import collected
-from .._steps.drivers import Settings
-from .._zoo.model import Model
+from .._sampling.drivers import Settings
 from .backtest import divided, recent_origins, simulated
 from .parallel import task_seed
 from .scores import as_observed, log_observed

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Fit, groups_of, make_fit
+from .._core.model import Fitted
 from .._data.limits import MOST_RESULT_VALUES
 from .._errors import DataError
 from .._files import PathLike, replacing
 from .._version import FORMAT_VERSION
-from .._zoo.model import Fitted
 
 
 def save(fit: Fit, path: PathLike) -> None:

@@ -1,1 +1,1 @@
-"""The model families: their specifications, graphs, rates and forecasts."""
+"""The families of models, one a folder."""

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._compat import Fit
+from .._core.model import Fitted, Seed
+from .._core.predict import rates
 from .._data.dataset import observed_rates
 from .._errors import DataError, check_probability
 from .._workflow.judge import model_name, named
-from .._zoo.model import Fitted, Seed
-from .._zoo.predict import rates
 from . import _style
 from ._draws import draw_bands
 

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from .._compat import Fit
+from .._core.model import Fitted, Seed
+from .._core.predict import forecast_indexes
 from .._data.dataset import keys_of
 from .._errors import DataError, check_choice, check_probability
 from .._workflow import judge
-from .._zoo.model import Fitted, Seed
-from .._zoo.predict import forecast_indexes
 from . import _style
 from ._draws import draw_bands, draw_grid, series_of
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from mortality_pp._kernels import likelihood
+from mortality_pp._numerics import likelihood
 
 SATURATING_PREDICTORS = {
     likelihood.POISSON: np.log,

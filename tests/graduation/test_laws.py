@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mortality_pp as mpp
-from mortality_pp._kernels import law, scalar_priors
-from mortality_pp._kernels.law_fitting import slopes
-from mortality_pp._kernels.mixture import Bend
+from mortality_pp._numerics import scalar_priors
+from mortality_pp._numerics.mixture import Bend
+from mortality_pp._zoo.laws import kernel as law
 from mortality_pp._zoo.laws.catalogue import LAWS
+from mortality_pp._zoo.laws.fitting import slopes
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
 from support import QUIET, danes, point, population, reference, thinned
@@ -198,7 +199,7 @@ def test_geweke():
     st.floats(0.1, 3),
 )
 def test_the_kernel_evaluates_formulas_as_numpy_does(text, a, b):
-    from mortality_pp._zoo import formula
+    from mortality_pp._core import formula
     from mortality_pp._zoo.laws.curve import curve_of
 
     x = np.arange(1.0, 20)

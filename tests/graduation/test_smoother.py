@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortality_pp as mpp
-from mortality_pp._kernels import dlm
+from mortality_pp._numerics import dlm
 
 from proofs import (
     assert_agrees_with_nuts,

@@ -1,19 +1,21 @@
 """The PyMC model of an affine model, with its states integrated out."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from ..._kernels.jit import Floats
-from .. import priors
-from ..processes import correlation_root
-
-if TYPE_CHECKING:
-    from .problem import AffineProblem
+from ..._core import priors
+from ..._core.priors import Prior
+from ..._core.processes import correlation_root
+from ..._numerics.jit import Floats
+from .kernel import Target
+from .loadings import System
+from .structure import Structure
 
 # Gauss-Legendre nodes integrate a year of these smooth exponentials to rounding error.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -21,10 +23,10 @@ _DOUBLINGS = 4  # The exponential series has 16 terms.
 
 
 def _gaussian_loadings(
-    problem: "AffineProblem", Delta: Any, C: Any, gamma: Any, count: int
+    template: System, Delta: Any, C: Any, gamma: Any, count: int
 ) -> tuple[Any, Any]:
     """Solve the linear equation of (-B, 1, ageing weight) by its series, and A by quadrature."""
-    template, m = problem.target.template, problem.structure.size
+    m = template.level.size
     sources = 2 if template.ageing.any() else 1
     lift, fixed = np.eye(m + sources, m), np.zeros((m + sources, m + sources))
     fixed[:m, m:] = np.column_stack([template.level, template.ageing])[:, :sources]
@@ -137,15 +139,17 @@ def _square_root_fit(
     return pytensor.scan(update, [errors, precision], first, shared, return_updates=False)[2].sum()
 
 
-def build(problem: "AffineProblem") -> pm.Model:
+def build(
+    structure: Structure, target: Target, chosen: Mapping[str, Prior], sizes: Mapping[str, int]
+) -> pm.Model:
     """An ageing factor is measured here by its part in the force at the base age."""
-    target, m = problem.target, problem.structure.size
+    m = structure.size
     y, weight, _, averaged = target.panel
     count, tau = y.shape[1], np.arange(1.0, y.shape[1] + 1)
     with pm.Model() as graph:
         p = {
-            name: priors.shaped_variable(problem.priors[name], f"{name}_prior", (size,))
-            for name, size in problem.sizes.items()
+            name: priors.shaped_variable(chosen[name], f"{name}_prior", (size,))
+            for name, size in sizes.items()
         }
         drift = pt.concatenate([p[name] for name in p if name.startswith("delta")])
         Delta, C = (
@@ -161,13 +165,13 @@ def build(problem: "AffineProblem") -> pm.Model:
                 * p["sigma"][:, None]
             )
             C = pt.dot(root, root.T)
-        if problem.structure.square_root:
+        if structure.square_root:
             A, B = _square_root_loadings(
                 pt.diag(Delta), p["sigma"], p["kappa"] * p["theta_P"], count
             )
         else:
             A, B = _gaussian_loadings(
-                problem, Delta, C, p["gamma"][0] if "gamma" in p else None, count
+                target.template, Delta, C, p["gamma"][0] if "gamma" in p else None, count
             )
         observe = -np.diag(1 / tau) if averaged else np.eye(count, k=-1) - np.eye(count)
         own = p["r_pivot"] * pt.exp(p["r2"] * (tau - target.pivot))
@@ -176,7 +180,7 @@ def build(problem: "AffineProblem") -> pm.Model:
             (weight > 0).sum(axis=0) * 1.0, pt.log(noise)
         )
         seen = pt.specify_shape(y - pt.dot(observe, A), y.shape), pt.dot(observe, B), weight / noise
-        if problem.structure.square_root:
+        if structure.square_root:
             fit = _square_root_fit(target.initial, p, *seen)
         else:
             fit = _gaussian_fit(target.initial, p["kappa"], C, *seen)

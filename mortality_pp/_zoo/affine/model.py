@@ -13,6 +13,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._compat import Fit
+from ..._core import graduation
+from ..._core.likelihoods import Observations
+from ..._core.model import Fitted, Future, Model
+from ..._core.problem import Estimate
 from ..._data.dataset import time_of
 from ..._errors import (
     ConvergenceWarning,
@@ -23,16 +27,11 @@ from ..._errors import (
     listing,
     warn,
 )
-from ..._kernels import affine_loadings, kalman
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws, Settings
-from .. import graduation
-from ..cellwise import Centre
-from ..likelihoods import Observations
-from ..model import Fitted, Future, Model
-from ..problem import Estimate
-from . import panel
-from .mle import Maximiser, Replicator
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws, Settings
+from . import kalman, panel
+from . import loadings as affine_loadings
+from .classical import Maximiser, Replicator
 from .problem import AffineProblem
 from .projection import Projection, report_negative
 from .structure import Structure
@@ -146,7 +145,7 @@ class AffineModel(Model):
         return panel.prepare(data, self._title, self._likelihood, self._structure.size)
 
     def _problem(self, data: xr.Dataset) -> AffineProblem:
-        return AffineProblem(self, data)
+        return AffineProblem(self._structure, self._likelihood, self.priors, data)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         maximiser, s = Maximiser(self._problem(data)), self._structure
@@ -216,7 +215,7 @@ class AffineModel(Model):
             :, np.nonzero(used)[0]
         ]
 
-    def _log_likelihoods(self, fitted: Fitted, centre: Centre) -> tuple[float, float]:
+    def _log_likelihoods(self, fitted: Fitted) -> tuple[float, float]:
         """The mean of draws on a curved ridge lies off it, so the best draw stands in for it."""
         each = Projection(self._structure, fitted).log_likelihoods()
         return each.max(), each.mean()

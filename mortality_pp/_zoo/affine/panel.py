@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._core.likelihoods import Lognormal, Observations
 from ..._data import periods
 from ..._data.dataset import cell_weights, describe_cell, observed_rates, one_population, time_of
 from ..._errors import DataError, DataWarning, listing, warn
-from ..._kernels.jit import Floats
-from ..._kernels.kalman import Panel
-from ..likelihoods import Lognormal, Observations
+from ..._numerics.jit import Floats
+from .kalman import Panel
 
 
 class Rates(Lognormal):

@@ -1,29 +1,26 @@
 """An affine model bound to its data: its priors, coordinates and posterior."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy import optimize
 
+from ..._core import priors
+from ..._core.likelihoods import Observations
+from ..._core.priors import Prior
+from ..._core.scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
 from ..._data.dataset import time_of
 from ..._errors import DataError
-from ..._kernels import affine, kalman, scalar_priors
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws
-from ..._steps.scouting import Density
-from .. import priors
-from ..likelihoods import Observations
-from ..priors import Prior
-from ..scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
-from . import graph
-from .panel import panel_of, typical_rates
-from .structure import stacked
-
-if TYPE_CHECKING:
-    from .model import AffineModel
+from ..._numerics import scalar_priors
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from ..._sampling.scouting import Density
+from . import graph, kalman, kernel
+from .panel import Rates, panel_of, typical_rates
+from .structure import Structure, stacked
 
 _PIVOT = 0.88  # The noise is best known at this share of the ages.
 _MODE_STARTS = 24
@@ -34,13 +31,13 @@ def _around(median: Any, log_sd: float) -> Prior:
 
 
 def climb(
-    target: affine.Target, start: Floats, scale: Floats, rounds: int = 3
+    target: kernel.Target, start: Floats, scale: Floats, rounds: int = 3
 ) -> tuple[Floats, float, bool]:
     """Run BFGS, and restart it until that gains nothing. Return the point, height and success."""
-    point, height = start, affine.log_density(target, start)
+    point, height = start, kernel.log_density(target, start)
 
     def depth(shift: Floats) -> tuple[float, Floats]:
-        value, gradient = affine.with_gradient(target, point + scale * shift, 1e-5 * scale)
+        value, gradient = kernel.with_gradient(target, point + scale * shift, 1e-5 * scale)
         return -max(value, -1e15), -gradient * scale
 
     for _ in range(rounds if np.isfinite(height) else 0):
@@ -58,13 +55,13 @@ def climb(
     return point, height, False
 
 
-def curvature(target: affine.Target, point: Floats, scale: Floats) -> Floats:
+def curvature(target: kernel.Target, point: Floats, scale: Floats) -> Floats:
     """Return minus the Hessian, by differences over a small part of each conditional sd."""
-    steps, height = 1e-3 * scale, affine.log_density(target, point)
+    steps, height = 1e-3 * scale, kernel.log_density(target, point)
     for _ in range(2):
         ends = np.array(
             [
-                [affine.log_density(target, point + sign * row) for sign in (1, -1)]
+                [kernel.log_density(target, point + sign * row) for sign in (1, -1)]
                 for row in np.diag(steps)
             ]
         )
@@ -74,7 +71,7 @@ def curvature(target: affine.Target, point: Floats, scale: Floats) -> Floats:
             0.05 * scale,
         )
     sides = [
-        [affine.with_gradient(target, point + sign * row, steps)[1] for row in np.diag(steps)]
+        [kernel.with_gradient(target, point + sign * row, steps)[1] for row in np.diag(steps)]
         for sign in (-1, 1)
     ]
     matrix = np.subtract(sides[0], sides[1]) / (2 * steps[:, None])
@@ -86,10 +83,16 @@ class AffineProblem(ScalarProblem):
 
     advice = "fewer factors, independent factors, or tighter priors"
 
-    def __init__(self, model: "AffineModel", data: xr.Dataset):
-        self.structure = s = model._structure
+    def __init__(
+        self,
+        structure: Structure,
+        likelihood: Rates,
+        given_priors: Mapping[str, Prior],
+        data: xr.Dataset,
+    ):
+        self.structure = s = structure
         self.observations, self.base = (
-            Observations.of(data, model._likelihood),
+            Observations.of(data, likelihood),
             float(data["age"][0]),
         )
         self.layout, time = s.layout(), time_of(data)
@@ -115,9 +118,9 @@ class AffineProblem(ScalarProblem):
             "rc": 1,
         }
         self.sizes = {name: size for name, size in self.sizes.items() if size}
-        defaults = self._default_priors(*typical_rates(data), model.observe == "rates")
+        defaults = self._default_priors(*typical_rates(data), likelihood.response_name == "mx")
         self.priors = priors.merged(
-            {name: defaults[name] for name in (*self.sizes, "x0")}, model.priors
+            {name: defaults[name] for name in (*self.sizes, "x0")}, given_priors
         )
         self._check_priors()
         self.rows = np.concatenate(
@@ -128,12 +131,12 @@ class AffineProblem(ScalarProblem):
             self.rows,
             panel_of(self.observations),
             np.array([initial["mu"], initial["sigma"] ** 2]),
-            affine.POSTERIOR,
+            kernel.POSTERIOR,
         )
-        self.target = affine.Target(
+        self.target = kernel.Target(
             s.template(self.base), basis, s.dependent, _PIVOT * data.sizes["age"], *given
         )
-        self.density = Density(self.target, affine.log_density, affine.moves)
+        self.density = Density(self.target, kernel.log_density, kernel.moves)
         self.scale = 0.1 * self.guesses(200).std(axis=0)
 
     def _default_priors(self, young: float, old: float, single: bool) -> dict[str, Prior]:
@@ -200,7 +203,7 @@ class AffineProblem(ScalarProblem):
         ]
 
     def graph(self) -> pm.Model:
-        return graph.build(self)
+        return graph.build(self.structure, self.target, self.priors, self.sizes)
 
     def _split(self, values: Floats) -> Draws:
         parts = np.split(values, np.cumsum(list(self.sizes.values()))[:-1], axis=-1)
@@ -217,8 +220,8 @@ class AffineProblem(ScalarProblem):
 
     def _named(self, points: Floats, rng: np.random.Generator) -> Draws:
         values = scalar_priors.to_bounded(self.rows, points)
-        system = stacked(affine.system_of(self.target, row)[0] for row in values)
-        filtered = stacked(affine.filtered_at(self.target, row) for row in values)
+        system = stacked(kernel.system_of(self.target, row)[0] for row in values)
+        filtered = stacked(kernel.filtered_at(self.target, row) for row in values)
         floor = kalman.FLOOR if self.structure.square_root else -np.inf
         states = np.maximum(
             kalman.backward(system.kappa, system.theta, filtered, -np.inf, rng)[0], floor

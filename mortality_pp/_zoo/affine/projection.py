@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ..._core.model import Fitted, Future
 from ..._data.dataset import time_of
 from ..._errors import FitWarning, warn
-from ..._kernels import kalman
-from ..._kernels.affine_loadings import System, observation
-from ..._kernels.dlm import square_roots
-from ..._kernels.jit import Floats
-from ..model import Fitted, Future
+from ..._numerics.dlm import square_roots
+from ..._numerics.jit import Floats
+from . import kalman
+from .loadings import System, observation
 from .panel import panel_of
 from .structure import Structure, stacked
 

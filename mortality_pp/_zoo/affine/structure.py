@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.problem import Layout
 from ..._errors import listing
-from ..._kernels.affine_loadings import System
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws
-from ..problem import Layout
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from .loadings import System
 
 Entries = dict[tuple[int, int], float]
 

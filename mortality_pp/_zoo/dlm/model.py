@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from ..._core import graduation, likelihoods, priors
+from ..._core.model import Fitted, Model
+from ..._core.priors import Prior
+from ..._core.problem import Estimate
 from ..._data.ages import whole_if_possible
 from ..._errors import DataError, check_choice, listing
-from ..._kernels import dlm
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Settings
-from .. import graduation, likelihoods, priors
-from ..model import Fitted, Model
-from ..priors import Prior
-from ..problem import Estimate
-from .problem import SmootherProblem
+from ..._numerics import dlm
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Settings
+from .problem import Smoother, SmootherProblem
 
 _TREND = ((1, 0), ((1, 1), (0, 1)))
 _SMOOTHNESS_PRIOR = Prior("LogNormal", mu=np.log(0.005), sigma=1.5)
@@ -172,7 +172,16 @@ class DLMSmoother(Model):
         return data.assign(discount=("age", np.broadcast_to(discounts, data.sizes["age"]).copy()))
 
     def _problem(self, data: xr.Dataset) -> SmootherProblem:
-        return SmootherProblem(self, data)
+        shocks = self._shocks(data)
+        smoother = Smoother(
+            likelihood=self._likelihood,
+            variance_prior=self._variance_prior,
+            system=self._system,
+            shocks=shocks,
+            first_state=self._first_state(shocks[0]),
+            is_trend=self._is_trend,
+        )
+        return SmootherProblem(smoother, data)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)

@@ -1,7 +1,7 @@
 """The smoother bound to its data."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,20 +9,30 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import linalg, optimize
 
-from ..._kernels import dlm, latent, likelihood
-from ..._kernels.jit import Floats
-from ..._kernels.scalar_priors import log_prior
-from ..._steps.dlm_steps import FFBSStep, LatentStep
-from ..._steps.drivers import Draws
-from .. import priors
-from ..likelihoods import Observations
-from ..problem import Layout, Problem, joined
-from ..scalar_problem import prior_row
-
-if TYPE_CHECKING:
-    from .model import DLMSmoother
+from ..._core import priors
+from ..._core.likelihoods import Likelihood, Observations
+from ..._core.priors import Prior
+from ..._core.problem import Layout, Problem, joined
+from ..._core.scalar_problem import prior_row
+from ..._numerics import dlm, likelihood
+from ..._numerics.jit import Floats
+from ..._numerics.scalar_priors import log_prior
+from ..._sampling.drivers import Draws
+from . import kernel
+from .steps import FFBSStep, LatentStep
 
 _LOG_VARIANCES = (-25.0, 5.0)
+
+
+class Smoother(NamedTuple):
+    """What a specification says about the curve at the ages of some data."""
+
+    likelihood: Likelihood
+    variance_prior: Prior
+    system: dlm.System
+    shocks: Floats
+    first_state: tuple[Floats, Floats]
+    is_trend: bool
 
 
 class SmootherProblem(Problem):
@@ -34,11 +44,13 @@ class SmootherProblem(Problem):
 
     advice = "a higher discount, or a tighter prior on V"
 
-    def __init__(self, model: "DLMSmoother", data: xr.Dataset):
-        self.observations = cells = Observations.of(data, model._likelihood)
-        self._counts, self._prior = model.likelihood == "poisson", model._variance_prior
+    def __init__(self, smoother: Smoother, data: xr.Dataset):
+        self.observations = cells = Observations.of(data, smoother.likelihood)
+        self._counts = smoother.likelihood.response_name == "deaths"
+        self._prior = smoother.variance_prior
         self._row = prior_row(self._prior, "V")
-        self._system, self._shocks = system, shocks = model._system, model._shocks(data)
+        self._system = system = smoother.system
+        self._shocks = shocks = smoother.shocks
         F, G, ages = system.F, system.G, data.sizes["age"]
         self._free = np.append(True, shocks[1:ages].any(axis=(1, 2)))
         units = iter(np.split(np.eye(self._free.sum() * F.size), self._free.sum()))
@@ -53,7 +65,7 @@ class SmootherProblem(Problem):
                 self._rough = np.vstack([self._rough, step])
         self._maps = np.array(maps)
         self._design = (F @ self._maps)[cells.used.values]
-        mean, covariance = model._first_state(shocks[0])
+        mean, covariance = smoother.first_state
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         self._fixed, self._aim = whiten @ maps[0], whiten @ mean
         self._cells = likelihood.Cells(
@@ -61,7 +73,7 @@ class SmootherProblem(Problem):
         )
         dims = {
             "level": ("age",),
-            **({"slope": ("age",)} if model._is_trend else {"state": ("age", "component")}),
+            **({"slope": ("age",)} if smoother.is_trend else {"state": ("age", "component")}),
         }
         self.layout = Layout(
             dims | {"V": ()}, {"age": data["age"].values, "component": np.arange(F.size)}
@@ -180,7 +192,7 @@ class SmootherProblem(Problem):
         )
         return [] if served else ["V"]
 
-    def _latent_target(self) -> tuple[latent.Target, Floats]:
+    def _latent_target(self) -> tuple[kernel.Target, Floats]:
         log_v = self._peak[0]
         mode, precision, _ = self._given(log_v)
         rough, basis = linalg.eigh(self._rough.T @ self._rough, precision)
@@ -196,7 +208,7 @@ class SmootherProblem(Problem):
             smooth,
             linear,
         )
-        return latent.Target(self._cells, *given), basis
+        return kernel.Target(self._cells, *given), basis
 
     def step(self, graph: pm.Model, tune: int, effort: int) -> FFBSStep | LatentStep:
         if self._counts:

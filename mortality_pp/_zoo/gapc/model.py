@@ -7,22 +7,22 @@ from typing import Any
 
 import xarray as xr
 
+from ..._core import likelihoods
+from ..._core.model import Fitted, Future, at_fitted_ages
+from ..._core.problem import Estimate, Problem, Refit
+from ..._core.processes import ARIMA, Process, RandomWalk
+from ..._core.shocks import WithShocks
+from ..._core.spec import is_public
 from ..._data.ages import central_ages
 from ..._errors import check_count
-from ..._steps.drivers import Settings
-from .. import likelihoods
-from ..indexes import order_from
-from ..model import Fitted, Future, at_fitted_ages
-from ..problem import Estimate, Problem, Refit
-from ..processes import ARIMA, Process, RandomWalk
-from ..shocks import WithShocks
-from ..spec import is_public
-from . import grid, mle, projection
-from .bayes import SurfaceProblem
-from .constraints import Constraint, check_determined
-from .design import dynamics_of
-from .grid import AgeFunction
-from .setup import Setup
+from ..._sampling.drivers import Settings
+from ..._surface import classical
+from ..._surface.constraints import Constraint, check_determined
+from ..._surface.indexes import order_from
+from ..._surface.problem import SurfaceProblem
+from ..._surface.setup import Setup
+from ..._surface.terms import AgeFunction, Terms, age_values, check_formula, prepare
+from . import projection
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -99,7 +99,7 @@ class GAPC(WithShocks):
             raise ValueError("A model needs static_age, a period term or a cohort term.")
         for function in (*self.period, self.cohort):
             if isinstance(function, str):
-                grid.check_formula(function)
+                check_formula(function)
         if not isinstance(self.constraints, tuple) or not all(
             isinstance(c, Constraint) for c in self.constraints
         ):
@@ -122,15 +122,28 @@ class GAPC(WithShocks):
     def _likelihood(self) -> likelihoods.Likelihood:
         return likelihoods.linked(self.likelihood, self.link)
 
+    @property
+    def _surface_terms(self) -> Terms:
+        return Terms(
+            likelihood=self._likelihood,
+            static_age=self.static_age,
+            period=self.period,
+            cohort=self.cohort,
+            age_trend=self.age_trend,
+            clip=self.clip,
+            period_process=self.period_process,
+            cohort_process=self.cohort_process,
+        )
+
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
-        return grid.prepare(self, data)
+        return prepare(self._surface_terms, data, type(self).__name__)
 
     def _storable(self, data: xr.Dataset) -> "GAPC":
         if is_public(self) and not any(map(callable, (*self.period, self.cohort))):
             return self
         x = central_ages(data["age"].values, data["age_width"].values)
         *period, cohort = (
-            grid.age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort)
+            age_values(f, x) if callable(f) else f for f in (*self.period, self.cohort)
         )
         given: dict[str, Any] = {
             field.name: getattr(self, field.name) for field in dataclasses.fields(GAPC)
@@ -142,28 +155,31 @@ class GAPC(WithShocks):
         return SurfaceProblem(self._setup(data), self.priors)
 
     def _setup(self, data: xr.Dataset) -> Setup:
-        return Setup.of(self, data)
+        return Setup.of(self._surface_terms, data, self._constraints())
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         setup = self._setup(data)
         check_determined(setup.design, setup.pilot, setup.identification)
-        maximiser = mle.Maximiser(setup)
-        return mle.reported(maximiser, *maximiser.search(settings.checkpoint))
+        maximiser = classical.Maximiser(setup)
+        return classical.reported(maximiser, *maximiser.search(settings.checkpoint))
 
     def _refitter(self, fitted: Fitted) -> Refit:
-        orders = [order_from(fitted.posterior[d.naming("sigma")].attrs) for d in dynamics_of(self)]
+        orders = [
+            order_from(fitted.posterior[d.naming("sigma")].attrs)
+            for d in self._surface_terms.dynamics
+        ]
         parameters = {str(name): values.values for name, values in fitted.posterior.items()}
-        return mle.Refitter(mle.Maximiser(self._setup(fitted.data)), parameters, orders)
+        return classical.Refitter(classical.Maximiser(self._setup(fitted.data)), parameters, orders)
 
     def _parameter_count(self, fitted: Fitted) -> float:
         rules, supported = self._setup(fitted.data).identification
         return supported.size - len(rules) + (self._likelihood.dispersion_name is not None)
 
     def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
-        return at_fitted_ages(projection.rates(self, fitted), ages)
+        return at_fitted_ages(projection.rates(self._surface_terms, fitted), ages)
 
     def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        return projection.forecast(self, fitted, future)
+        return projection.forecast(self._surface_terms, fitted, future)
 
     def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
-        return projection.indexes(self, fitted, future)
+        return projection.indexes(self._surface_terms, fitted, future)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._errors import check_choice, check_count
-from .constraints import Constraint
-from .grid import AgeFunction
+from ..._surface.constraints import Constraint
+from ..._surface.terms import AgeFunction
 from .model import GAPC
 
 

@@ -1,19 +1,14 @@
 """From parameters to rates, in the past and in the future."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
-from ..._kernels.jit import Floats
-from ..indexes import continue_indexes, order_from
-from ..model import Fitted, Future
-from ..processes import RandomWalk
-from .design import Dynamics, dynamics_of, trend_name
-from .grid import coming_years, whole_offset
-
-if TYPE_CHECKING:
-    from .model import GAPC
+from ..._core.grid import coming_years, whole_offset
+from ..._core.model import Fitted, Future
+from ..._core.processes import RandomWalk
+from ..._numerics.jit import Floats
+from ..._surface.continuation import continued
+from ..._surface.terms import Terms
 
 
 def _past_indexes(fitted: Fitted) -> dict[str, Floats]:
@@ -25,32 +20,32 @@ def _past_indexes(fitted: Fitted) -> dict[str, Floats]:
 
 
 def _predictor(
-    model: "GAPC", fitted: Fitted, years: np.ndarray, indexes: dict[str, Floats]
+    terms: Terms, fitted: Fitted, years: np.ndarray, indexes: dict[str, Floats]
 ) -> Floats:
     """Return (draw, age, year) without the offset. `kappa` holds just these years."""
     data, count = fitted.data, fitted.count
     ages = data["age"].values
     loadings, series = [np.zeros((count, 0, ages.size))], [np.zeros((count, 0, years.size))]
-    if model.static_age:
+    if terms.static_age:
         loadings.append(fitted.draws("alpha")[:, None])
         series.append(np.ones((count, 1, years.size)))
-    if model.age_trend:
-        loadings.append(fitted.draws(trend_name(model))[:, None])
+    if terms.age_trend:
+        loadings.append(fitted.draws(terms.trend_name)[:, None])
         centred = years + np.interp(years, data["year"], data["centred_year"] - data["year"])
         series.append(np.tile(centred, (count, 1, 1)))
-    if model.period:
+    if terms.period:
         functions = np.tile(data["age_function"].values, (count, 1, 1))
         if (free := np.isnan(functions[0, :, 0])).any():
             functions[:, free] = fitted.draws("beta").reshape(count, -1, ages.size)
         loadings.append(functions)
         series.append(indexes["kappa"])
     eta = np.concatenate(loadings, axis=1).mT @ np.concatenate(series, axis=1)
-    if model.cohort is not None:
+    if terms.cohort is not None:
         cohorts = fitted.posterior["cohort"].values
         born = (years - ages[:, None] - cohorts[0]) // (cohorts[1] - cohorts[0])
         loading = (
             fitted.draws("beta_cohort")
-            if model.cohort == "free"
+            if terms.cohort == "free"
             else data["cohort_age_function"].values[None]
         )
         for x in range(ages.size):
@@ -58,53 +53,24 @@ def _predictor(
     return eta
 
 
-def rates(model: "GAPC", fitted: Fitted) -> xr.DataArray:
-    eta = _predictor(model, fitted, fitted.data["year"].values, _past_indexes(fitted))
+def rates(terms: Terms, fitted: Fitted) -> xr.DataArray:
+    eta = _predictor(terms, fitted, fitted.data["year"].values, _past_indexes(fitted))
     if "offset" in fitted.data:
         eta += fitted.data["offset"].values
-    return fitted.label(model._likelihood.to_rate(eta))
+    return fitted.label(terms.likelihood.to_rate(eta))
 
 
-def _future_years(model: "GAPC", fitted: Fitted, horizon: int) -> np.ndarray:
+def _future_years(terms: Terms, fitted: Fitted, horizon: int) -> np.ndarray:
     years = fitted.data["year"].values
-    yearly = isinstance(model.period_process, RandomWalk) and model.cohort is None
+    yearly = isinstance(terms.period_process, RandomWalk) and terms.cohort is None
     return coming_years(years, horizon, 1 if yearly else None)
 
 
-def continued(
-    fitted: Fitted,
-    dynamics: list[Dynamics],
-    pasts: dict[str, Floats],
-    future: Future,
-    years: np.ndarray,
-) -> dict[str, Floats]:
-    """Return the indexes over the fitted and these future years."""
-    step = years[0] - fitted.data["year"].values[-1]
-    indexes = {
-        name: np.concatenate([past, np.empty((*past.shape[:2], years.size))], axis=2)
-        for name, past in pasts.items()
-    }
-    for _, naming, name, rows in dynamics:
-        attrs, series = fitted.posterior[naming("sigma")].attrs, indexes[name][:, rows]
-        bases = ("drift", "mean", "sigma", "correlation", "ar", "ma")
-        parameters = {
-            base: fitted.draws(naming(base)) for base in bases if naming(base) in fitted.posterior
-        }
-        known, steps = int(attrs["known"]), np.full(series.shape[2], float(step))
-        if name != "gamma":
-            steps[1:] = np.diff(np.append(fitted.data["year"], years))
-        shocks = future.shocks(*series[..., known:].shape)
-        series[..., known:] = continue_indexes(
-            series[..., :known], order_from(attrs), parameters, steps[known:], shocks
-        )
-    return indexes
-
-
-def indexes(model: "GAPC", fitted: Fitted, future: Future) -> xr.Dataset:
-    years = _future_years(model, fitted, future.horizon)
+def indexes(terms: Terms, fitted: Fitted, future: Future) -> xr.Dataset:
+    years = _future_years(terms, fitted, future.horizon)
     result = {}
     for name, values in continued(
-        fitted, dynamics_of(model), _past_indexes(fitted), future, years
+        fitted, terms.dynamics, _past_indexes(fitted), future, years
     ).items():
         past = fitted.posterior[name]
         time = past.dims[-1]
@@ -116,14 +82,14 @@ def indexes(model: "GAPC", fitted: Fitted, future: Future) -> xr.Dataset:
     return xr.Dataset(result)
 
 
-def forecast(model: "GAPC", fitted: Fitted, future: Future) -> xr.DataArray:
-    coming = _future_years(model, fitted, future.horizon)
-    whole = continued(fitted, dynamics_of(model), _past_indexes(fitted), future, coming)
+def forecast(terms: Terms, fitted: Fitted, future: Future) -> xr.DataArray:
+    coming = _future_years(terms, fitted, future.horizon)
+    whole = continued(fitted, terms.dynamics, _past_indexes(fitted), future, coming)
     first = fitted.data.sizes["year"] - future.past
     years = np.append(fitted.data["year"].values[first:], coming)
     if "kappa" in whole:
         whole["kappa"] = whole["kappa"][..., first:]
-    eta = _predictor(model, fitted, years, whole)
+    eta = _predictor(terms, fitted, years, whole)
     if (offset := whole_offset(fitted.data, future.offset, future.past, coming)).any():
         eta += offset
-    return fitted.label(model._likelihood.to_rate(eta), year=years)
+    return fitted.label(terms.likelihood.to_rate(eta), year=years)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..priors import Prior
+from ..._core.priors import Prior
 
 
 class Law(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..._kernels import program
-from ..._kernels.jit import Floats
-from ..._kernels.law import Curve
-from .. import formula
+from ..._core import formula
+from ..._numerics.jit import Floats
+from . import program
+from .kernel import Curve
 
 # An open group is followed to this age, from which its force of mortality is constant.
 _OLDEST = 110

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._core import likelihoods, priors
+from ..._core.priors import Prior
+from ..._core.problem import Estimate, sample
 from ..._errors import FitWarning, warn
-from ..._steps.drivers import Settings
-from .. import likelihoods, priors
-from ..priors import Prior
-from ..problem import Estimate, sample
+from ..._sampling.drivers import Settings
 from .catalogue import CHILDHOOD, HUMP
 from .model import LawModel
 

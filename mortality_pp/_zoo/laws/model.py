@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..._core import formula, graduation, likelihoods, priors
+from ..._core.model import Fitted, Model
+from ..._core.priors import Prior
+from ..._core.problem import Estimate, Refit
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
-from ..._kernels import law
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws, Settings
-from .. import formula, graduation, likelihoods, priors
-from ..model import Fitted, Model
-from ..priors import Prior
-from ..problem import Estimate, Refit
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws, Settings
+from . import kernel
 from .catalogue import LAWS, Law, around
 from .curve import curve_of
-from .problem import LawProblem
+from .problem import LawProblem, LawTerms
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,7 +99,14 @@ class LawModel(Model):
         return data
 
     def _problem(self, data: xr.Dataset) -> LawProblem:
-        return LawProblem(self, data)
+        law = LawTerms(
+            formula=self._formula,
+            names=list(self._law_priors),
+            priors=self._all_priors,
+            likelihood=self._likelihood,
+            constrained=self._constrained,
+        )
+        return LawProblem(law, data)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         if settings.start is not None:
@@ -137,7 +144,7 @@ class LawModel(Model):
         self, fitted: Fitted, text: str, ages: Floats, widths: Floats | None = None
     ) -> Floats:
         draws = np.column_stack([fitted.draws(name) for name in self._defaults])
-        return law.rates(curve_of(text, list(self._defaults), ages, widths), draws)
+        return kernel.rates(curve_of(text, list(self._defaults), ages, widths), draws)
 
     def _observed_scale(self, fitted: Fitted) -> Floats:
         return self._curve_values(

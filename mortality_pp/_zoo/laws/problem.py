@@ -1,37 +1,48 @@
 """A law bound to its data: the posterior, and the maximum of the likelihood."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from ..._core import priors
+from ..._core.dispersion import LARGEST_LOG_DISPERSION
+from ..._core.likelihoods import Likelihood, Observations
+from ..._core.priors import Prior
+from ..._core.problem import Layout
+from ..._core.scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
 from ..._errors import DataError, listing
-from ..._kernels import law, likelihood, scalar_priors
-from ..._kernels.jit import Floats
-from ..._kernels.law_fitting import climb, slopes
-from ..._steps.drivers import Draws
-from ..._steps.scouting import Density
-from .. import priors
-from ..dispersion import LARGEST_LOG_DISPERSION
-from ..likelihoods import Observations
-from ..problem import Layout
-from ..scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
+from ..._numerics import likelihood, scalar_priors
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from ..._sampling.scouting import Density
+from . import kernel
 from .curve import curve_of, symbolic_rates
+from .fitting import climb, slopes
 
-if TYPE_CHECKING:
-    from .model import LawModel
+
+class LawTerms(NamedTuple):
+    """A formula and the `names` of its parameters; `priors` adds any dispersion after them."""
+
+    formula: str
+    names: list[str]
+    priors: Mapping[str, Prior]
+    likelihood: Likelihood
+    constrained: bool
 
 
 class LawProblem(ScalarProblem):
     advice = "tighter priors, a law with fewer parameters, or ages that suit this one"
 
-    def __init__(self, model: "LawModel", data: xr.Dataset):
-        self._model, self.observations = model, Observations.of(data, model._likelihood)
-        cells, self._formula, self.priors = self.observations, model._formula, model._all_priors
-        self._names = list(model._law_priors)
+    def __init__(self, law: LawTerms, data: xr.Dataset):
+        self.observations = cells = Observations.of(data, law.likelihood)
+        self._formula = law.formula
+        self._names = law.names
+        self._constrained = law.constrained
+        self.priors = law.priors
         self._ages = data["age"].values[cells.used.values]
         self._curve = curve_of(
             self._formula, self._names, self._ages, data["age_width"].values[cells.used.values]
@@ -42,13 +53,13 @@ class LawProblem(ScalarProblem):
                 f"{list(self.priors)[-1]} needs a prior on all positive numbers, such as LogNormal."
             )
         arrays = (np.array(part) for part in (cells.response, cells.size, cells.weight))
-        self.target = law.Target(
+        self.target = kernel.Target(
             self._curve,
             likelihood.Cells(cells.likelihood.code, *arrays),
             cells.likelihood.on_odds,
             self._rows,
         )
-        self.density = Density(self.target, law.log_density, law.moves)
+        self.density = Density(self.target, kernel.log_density, kernel.moves)
         self.layout = Layout(dict.fromkeys(self.priors, ()), {})
         self._unbounded = np.array([[-np.inf], [np.inf]]) * np.ones(len(self._rows))
 
@@ -71,13 +82,15 @@ class LawProblem(ScalarProblem):
         )
         rows = np.vstack([self._rows[:size], [scalar_priors.FLAT, 0, 0, 0, -np.inf, np.inf]])
         target, starts = (
-            law.Target(self._curve, guide, False, rows),
+            kernel.Target(self._curve, guide, False, rows),
             np.pad(starts, ((0, 0), (0, 1))),
         )
         box = np.pad(self._unbounded[:, :size], ((0, 0), (0, 1)))
         heights = climb(target, starts, box, 1.0, 0)[1][:, 0]
         if not np.isfinite(heights).any():
-            rates = law.rates(self._curve, scalar_priors.to_bounded(rows, starts)[:, :size].copy())
+            rates = kernel.rates(
+                self._curve, scalar_priors.to_bounded(rows, starts)[:, :size].copy()
+            )
             sound = (rates > 0) & (rates < 1e100) & (rates > 1e-200)
             raise DataError(
                 "The law gives no positive rate at age "
@@ -129,11 +142,11 @@ class LawProblem(ScalarProblem):
     def start(self) -> Draws:
         return {name: values[0] for name, values in self._named(self.modes[0].point[None]).items()}
 
-    def _natural(self) -> tuple[law.Target, Floats]:
+    def _natural(self) -> tuple[kernel.Target, Floats]:
         """Return the likelihood of the plain parameters and the log dispersion, and their box."""
         size, rows, box = len(self._names), np.zeros(self._rows.shape), self._unbounded.copy()
         rows[:, -2:] = box.T
-        if self._model._constrained:
+        if self._constrained:
             box[:, :size] = self._rows[:size, -2:].T
         box[:, size:] = [[-40.0], [LARGEST_LOG_DISPERSION]]
         return self.target._replace(priors=rows), box
@@ -149,7 +162,7 @@ class LawProblem(ScalarProblem):
             starts = self._starts(12 * size)
             far, outcomes = climb(self.target, starts, self._unbounded, 1e-3, 300)
             far = far[np.unique(outcomes[:, 0].round(2), return_index=True)[1][-12:]]
-            starts = np.vstack([far, starts[: 12 if self._model._constrained else None]])
+            starts = np.vstack([far, starts[: 12 if self._constrained else None]])
             starts[:, :size] = scalar_priors.to_bounded(self._rows, starts)[:, :size]
         else:
             starts = np.array(

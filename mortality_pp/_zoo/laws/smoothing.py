@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ..._kernels import law
-from ..._kernels.jit import Floats
+from ..._numerics.jit import Floats
+from . import kernel
 from .model import MortalityLaw
 
 
@@ -23,4 +23,4 @@ def smoothed(model: MortalityLaw, mx: Floats, ages: xr.DataArray) -> tuple[Float
         else [problem.maximum(start, np.log(row)) for row in mx]
     )
     draws = np.array([list(parameters.values())[:-1] for parameters, _ in fits])
-    return law.rates(problem.target.curve, draws), sum(not converged for _, converged in fits)
+    return kernel.rates(problem.target.curve, draws), sum(not converged for _, converged in fits)

@@ -1,23 +1,21 @@
 """Where the parameters of several populations lie, their first estimate, and their constraints."""
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from ..._core.likelihoods import Likelihood, Observations
+from ..._core.problem import Layout
 from ..._data.dataset import keys_of
-from ..._kernels.jit import Floats
-from ..._kernels.likelihood import Cells
-from ..._kernels.surface import Surface
-from ..gapc.constraints import Identification, Rule
-from ..gapc.design import Block, Design
-from ..gapc.pilot import Pilot, crude_surface
-from ..gapc.setup import Setup
-from ..likelihoods import Observations
-from ..problem import Layout
-
-if TYPE_CHECKING:
-    from .model import JointModel
+from ..._numerics.jit import Floats
+from ..._numerics.likelihood import Cells
+from ..._surface.constraints import Identification, Rule
+from ..._surface.design import Block, Design
+from ..._surface.kernels.surface import Surface
+from ..._surface.pilot import Pilot, crude_surface
+from ..._surface.setup import Setup
+from ..._surface.terms import Dynamics
 
 
 def population_labels(data: xr.Dataset) -> list[str]:
@@ -29,27 +27,37 @@ def population_labels(data: xr.Dataset) -> list[str]:
     ]
 
 
+class JointTerms(NamedTuple):
+    """Which parts of ``alpha[x, i] + B[x] K[t] + beta[x, i] kappa[t, i]`` a model has."""
+
+    likelihood: Likelihood
+    dynamics: list[Dynamics]
+    has_common_index: bool
+    shares_beta: bool
+    couples_indexes: bool
+
+
 class JointDesign(Design):
     """The populations are the combinations of the data's keys, along one dimension."""
 
-    def __init__(self, model: "JointModel", data: xr.Dataset):
+    def __init__(self, terms: JointTerms, data: xr.Dataset):
         self._data_cells, self.populations = (
-            Observations.of(data, model._likelihood),
+            Observations.of(data, terms.likelihood),
             population_labels(data),
         )
         self._ordered = data.transpose(..., "age", "year")
-        self.observations = Observations.of(self._ordered, model._likelihood)
+        self.observations = Observations.of(self._ordered, terms.likelihood)
         self.cells, self.dynamics = (
             self.observations.cells(),
-            model._dynamics(len(self.populations)),
+            terms.dynamics,
         )
         self.labels = {dim: data[dim].values for dim in ("age", "year")}
         self._year_dates = self.labels["year"]
         self.shape = ages, years = data.sizes["age"], data.sizes["year"]
         members, self.size, starts = range(len(self.populations)), years, {}
-        own = {"alpha": True, "B": False, "beta": not model._shares_beta, "K": False, "kappa": True}
+        own = {"alpha": True, "B": False, "beta": not terms.shares_beta, "K": False, "kappa": True}
         partners = {"B": "K", "K": "B", "beta": "kappa", "kappa": "beta"}
-        for name in (name for name in own if model._has_common_index or name not in ("B", "K")):
+        for name in (name for name in own if terms.has_common_index or name not in ("B", "K")):
             for member in members if own[name] else [-1]:
                 starts[name, member] = self.size
                 self.size += years if name in ("K", "kappa") else ages
@@ -64,7 +72,7 @@ class JointDesign(Design):
                 start(partners.get(name), max(member, 0)),
             )
             # Indexes that move together couple the populations, as shared parameters do.
-            group = -1 if name == "kappa" and model._couples_indexes else member
+            group = -1 if name == "kappa" and terms.couples_indexes else member
             self.blocks.append(
                 Block(
                     name,
@@ -76,7 +84,7 @@ class JointDesign(Design):
                     group,
                 )
             )
-        pairs = [("alpha", None), *[("B", "K")] * model._has_common_index, ("beta", "kappa")]
+        pairs = [("alpha", None), *[("B", "K")] * terms.has_common_index, ("beta", "kappa")]
         products = np.array(
             [[[start(name, member) for name in pair] for pair in pairs] for member in members]
         )
@@ -180,9 +188,9 @@ def _rules(design: JointDesign, values: Floats, weights: Floats, seen: np.ndarra
     return rules
 
 
-def setup(model: "JointModel", data: xr.Dataset, leader: int | None = None) -> Setup:
+def setup(terms: JointTerms, data: xr.Dataset, leader: int | None = None) -> Setup:
     """Estimate the common term first, from the average population or from the `leader`."""
-    design = JointDesign(model, data)
+    design = JointDesign(terms, data)
     offsets = design.surface.offset.reshape(-1, *design.shape)
     levels, cells, weights = map(
         np.array, zip(*map(crude_surface, design.each(), offsets), strict=True)

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from ..._core.model import Fitted
+from ..._core.priors import Prior
+from ..._core.problem import Refit
 from ..._data.dataset import keys_of
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws
-from ..gapc.design import Dynamics
-from ..model import Fitted
-from ..priors import Prior
-from ..problem import Refit
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from ..._surface.terms import Dynamics
 
 _NUMBERED = re.compile(r"(.*?(?:drift|mean|sigma|ar|ma))_(\d+)")
 

@@ -7,21 +7,22 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from ..._core import grid, likelihoods
+from ..._core.model import Fitted, Future, Model, at_fitted_ages
+from ..._core.problem import Estimate, Refit
+from ..._core.processes import ARIMA, AutoARIMA, Process, RandomWalk
 from ..._data.dataset import describe_cell, keys_of
 from ..._errors import DataError
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Settings
-from .. import likelihoods
-from ..gapc import grid, mle
-from ..gapc.bayes import SurfaceProblem
-from ..gapc.design import Dynamics
-from ..gapc.projection import continued
-from ..indexes import Naming, order_from
-from ..model import Fitted, Future, Model, at_fitted_ages
-from ..problem import Estimate, Refit
-from ..processes import ARIMA, AutoARIMA, Process, RandomWalk
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Settings
+from ..._surface import classical
+from ..._surface.continuation import continued
+from ..._surface.indexes import Naming, order_from
+from ..._surface.problem import SurfaceProblem
+from ..._surface.setup import Setup
+from ..._surface.terms import Dynamics
 from . import labelling
-from .design import population_labels, setup
+from .design import JointTerms, population_labels, setup
 
 _MOST_LEADERS = 4
 
@@ -81,10 +82,20 @@ class JointModel(Model):
             )
         return data
 
+    def _setup(self, data: xr.Dataset, leader: int | None = None) -> Setup:
+        terms = JointTerms(
+            likelihood=self._likelihood,
+            dynamics=self._dynamics(len(population_labels(data))),
+            has_common_index=self._has_common_index,
+            shares_beta=self._shares_beta,
+            couples_indexes=self._couples_indexes,
+        )
+        return setup(terms, data, leader)
+
     def _problem(self, data: xr.Dataset) -> SurfaceProblem:
         count = len(population_labels(data))
         return SurfaceProblem(
-            setup(self, data), labelling.numbered_priors(self.priors, self._dynamics(count))
+            self._setup(data), labelling.numbered_priors(self.priors, self._dynamics(count))
         )
 
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
@@ -101,20 +112,20 @@ class JointModel(Model):
         # Which population the common term follows at first decides which maximum is reached.
         count = len(population_labels(data)) * self._has_common_index
         leaders = [None, *range(count if count <= _MOST_LEADERS else 0)]
-        maximisers = [mle.Maximiser(setup(self, data, leader)) for leader in leaders]
+        maximisers = [classical.Maximiser(self._setup(data, leader)) for leader in leaders]
         found = [
             each.search(settings.checkpoint, f"leader_{i}_") for i, each in enumerate(maximisers)
         ]
         best = int(
-            np.argmax([mle.merit(optimum) - 1e-5 * i for i, (optimum, _) in enumerate(found)])
+            np.argmax([classical.merit(optimum) - 1e-5 * i for i, (optimum, _) in enumerate(found)])
         )
-        estimate = mle.reported(maximisers[best], *found[best])
+        estimate = classical.reported(maximisers[best], *found[best])
         estimate.attrs["leader"] = best - 1
         return estimate
 
     def _refitter(self, fitted: Fitted) -> Refit:
         leader, flat = int(fitted.posterior.attrs["leader"]), labelling.by_number(fitted)
-        maximiser = mle.Maximiser(setup(self, fitted.data, None if leader < 0 else leader))
+        maximiser = classical.Maximiser(self._setup(fitted.data, None if leader < 0 else leader))
         orders = [
             order_from(flat.posterior[d.naming("sigma")].attrs) for d in maximiser.design.dynamics
         ]
@@ -122,14 +133,14 @@ class JointModel(Model):
         names = list(map(str, fitted.posterior.data_vars))
         own = [name for name in names if "population" in flat.posterior[name].dims]
         return labelling.Regrouped(
-            mle.Refitter(maximiser, parameters, orders),
+            classical.Refitter(maximiser, parameters, orders),
             names,
             own,
             flat.posterior.sizes["population"],
         )
 
     def _parameter_count(self, fitted: Fitted) -> float:
-        rules, supported = setup(self, fitted.data).identification
+        rules, supported = self._setup(fitted.data).identification
         return supported.size - len(rules) + (self._likelihood.dispersion_name is not None)
 
     def _surface(

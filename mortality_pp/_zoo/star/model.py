@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from ..._core import grid, likelihoods
+from ..._core.model import Fitted, Future, Model, at_fitted_ages
+from ..._core.problem import Estimate
 from ..._data.dataset import one_population
 from ..._errors import DataError, listing
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Settings
-from .. import likelihoods
-from ..gapc import grid
-from ..model import Fitted, Future, Model, at_fitted_ages
-from ..problem import Estimate
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Settings
 from .problem import StarProblem, below, log_rates, regression
 
 _FEWEST_CHANGES = 5

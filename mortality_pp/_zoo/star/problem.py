@@ -9,14 +9,14 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import optimize, special
 
-from ..._kernels import star as kernel
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Draws
-from ..._steps.gibbs_step import Gibbs, GibbsStep
-from .. import priors
-from ..likelihoods import LogVariance, Observations
-from ..priors import Prior
-from ..problem import Layout, Problem, joined
+from ..._core import priors
+from ..._core.likelihoods import LogVariance, Observations
+from ..._core.priors import Prior
+from ..._core.problem import Layout, Problem, joined
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from ..._sampling.gibbs_step import Gibbs, GibbsStep
+from . import kernel
 
 NAMES = ("mu", "a", "b", "sigma2")
 

@@ -6,7 +6,7 @@ Their constants come from backtests; the model card says on which countries.
 import numpy as np
 from scipy import special
 
-from ..._kernels.jit import Floats
+from ..._numerics.jit import Floats
 
 COHORT_PERSISTENCE = 0.92
 _SHORT_RANGE = 16.0

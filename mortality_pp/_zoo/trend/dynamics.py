@@ -16,10 +16,10 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from ..._core.model import Future
 from ..._data.periods import middles, period_widths
-from ..._kernels.dlm import square_roots
-from ..._kernels.jit import Floats
-from ..model import Future
+from ..._numerics.dlm import square_roots
+from ..._numerics.jit import Floats
 from .bases import signed_alike
 
 _RECENT_YEARS = 30

@@ -7,17 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from ..._core import grid, likelihoods, priors
+from ..._core.model import Fitted, Future, at_fitted_ages
+from ..._core.problem import Estimate
+from ..._core.shocks import AUTO, WithShocks
 from ..._data.ages import central_ages
 from ..._data.dataset import one_population
 from ..._data.periods import middles, period_widths
 from ..._errors import DataError, DataWarning, check_count, warn
-from ..._kernels.jit import Floats
-from ..._steps.drivers import Settings
-from .. import likelihoods, priors
-from ..gapc import grid
-from ..model import Fitted, Future, at_fitted_ages
-from ..problem import Estimate
-from ..shocks import AUTO, WithShocks
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Settings
 from . import bases
 from .dynamics import Dynamics, era_scale
 from .problem import PRIORS, TrendProblem

@@ -10,20 +10,19 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import linalg
 
+from ..._core import priors
+from ..._core.crude import crude_surface
+from ..._core.likelihoods import NegativeBinomial, Observations
+from ..._core.priors import Prior
+from ..._core.problem import Layout, Problem, joined
+from ..._core.scalar_problem import prior_row
 from ..._data.ages import central_ages
-from ..._kernels import trend
-from ..._kernels.jit import Floats
-from ..._kernels.surface import Surface
-from ..._steps import trend_step
-from ..._steps.drivers import Draws
-from ..._steps.metric import Space
-from .. import priors
-from ..gapc.pilot import crude_surface
-from ..likelihoods import NegativeBinomial, Observations
-from ..priors import Prior
-from ..problem import Layout, Problem, joined
-from ..scalar_problem import prior_row
-from . import bases
+from ..._numerics.jit import Floats
+from ..._sampling.drivers import Draws
+from ..._sampling.space import Space
+from ..._surface.kernels.surface import Surface
+from . import bases, kernel
+from . import step as trend_step
 from .dynamics import Dynamics
 
 PRIORS = {
@@ -88,7 +87,7 @@ class TrendProblem(Problem):
         )
         counts = cells.cells()
         steadiness = np.tile(dynamics.scales**-2.0, ages.size)
-        target = trend.Target(
+        target = kernel.Target(
             cells=counts,
             grid=grid,
             profile=profile,
@@ -100,7 +99,7 @@ class TrendProblem(Problem):
             share=np.zeros(variances.shape[1]),
             priors=np.concatenate([prior_row(self._priors[name], name) for name in self._hyper]),
             steadiness=steadiness,
-            normaliser=trend.tabulated_normaliser(counts, steadiness),
+            normaliser=kernel.tabulated_normaliser(counts, steadiness),
         )
         start = [
             np.log(priors.inside(self._priors[name], np.exp(PRIORS[name].parameters["mu"])))

@@ -1,0 +1,75 @@
+"""A fit's values in the cells that it used."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics.jit import Floats
+from .likelihoods import Observations
+from .model import Fitted
+
+_CHUNK = 2_000_000
+
+
+def cell_rates(fitted: Fitted) -> Iterator[tuple[Floats, Floats]]:
+    """Yield (rates, dispersion) of the used cells, for a few draws at a time."""
+    used = fitted.observations.used.values
+    size = max(_CHUNK // used.size, 1)
+    for first in range(0, fitted.count, size):
+        part = fitted.take(np.arange(first, min(first + size, fitted.count)))
+        yield fitted.model._observed_scale(part)[:, used], fitted.model._dispersion(part, used)
+
+
+def cell_log_likelihoods(fitted: Fitted) -> Iterator[Floats]:
+    cells = fitted.observations
+    for mx, dispersion in cell_rates(fitted):
+        eta = cells.likelihood.to_predictor(mx)
+        yield cells.weight * cells.likelihood.log_density(
+            cells.response, cells.size, eta, dispersion
+        )
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The mean over draws of the predictor, and of the log dispersion."""
+
+    cells: Observations
+    eta: Floats
+    dispersion: Floats
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Centre":
+        cells = fitted.observations
+        eta, spread = np.zeros((2, cells.response.size))
+        for mx, dispersion in cell_rates(fitted):
+            eta += cells.likelihood.to_predictor(mx).sum(axis=0) / fitted.count
+            spread += np.log(dispersion).sum(axis=0) / fitted.count
+        return cls(cells, eta, np.exp(spread))
+
+    @cached_property
+    def rates(self) -> Floats:
+        return self.cells.likelihood.to_rate(self.eta.copy())
+
+    @property
+    def observed(self) -> Floats:
+        return self.cells.likelihood.crude_rate(self.cells.response, self.cells.size)
+
+    @property
+    def mean(self) -> Floats:
+        return self.cells.likelihood.mean(self.cells.size, self.rates)
+
+    @cached_property
+    def deviances(self) -> Floats:
+        cells = self.cells
+        each = cells.likelihood.deviance(cells.response, cells.size, self.mean, self.dispersion)
+        return cells.weight * np.maximum(each, 0)
+
+    @property
+    def log_likelihood(self) -> float:
+        cells = self.cells
+        return float(
+            cells.weight
+            @ cells.likelihood.log_density(cells.response, cells.size, self.eta, self.dispersion)
+        )

@@ -1,0 +1,46 @@
+"""What the models of a single year share."""
+
+import numpy as np
+import xarray as xr
+
+from .._data.ages import WIDE_BELOW, spacing, whole_if_possible
+from .._data.dataset import cell_weights, one_population
+from .._errors import DataError, DataWarning, warn
+from .._numerics.jit import Floats
+from .model import Fitted
+
+
+def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Reduce data to the ages of one year and population."""
+    for time in {"year", "cohort"} & set(data.dims):
+        labels = data[time].values
+        if labels.size > 1:
+            raise DataError(
+                f"{name} fits one {time}, but the data cover {labels[0]}-{labels[-1]}. Select one, "
+                f"as in data.sel({time}={labels[-1]}), or pool them with data.sum({time!r})."
+            )
+        data = data.squeeze(time)
+    if "offset" in data:
+        raise DataError(f"{name} takes no offset. Drop it, or multiply it into the exposure.")
+    age, width = data["age"].values[-1], data["age_width"].values[-1]
+    if np.isinf(width) and age < WIDE_BELOW and cell_weights(data).isel(age=-1).any():
+        warn(
+            f"{name} takes the open group {age:g}+ as one more age, which bends its curve. "
+            "Fit the closed ages alone, and give close the whole data as data=.",
+            DataWarning,
+        )
+    return one_population(data, name)
+
+
+def check_ages(weight: xr.DataArray, name: str, least: int) -> None:
+    if (count := int((weight > 0).sum())) < least:
+        raise DataError(
+            f"{name} needs usable data for at least {least} ages; these have {count}. "
+            "Use more ages, or a simpler model."
+        )
+
+
+def at_ages(fitted: Fitted, values: Floats, ages: Floats, width: float = 1.0) -> xr.DataArray:
+    """Label rates at other ages than the data's; each holds for at most `width` years."""
+    widths = ("age", np.minimum(spacing(ages), width) if ages.size > 1 else [width])
+    return fitted.label(values, age=whole_if_possible(ages), age_width=widths)

@@ -1,0 +1,329 @@
+"""How observations scatter around the rates."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import special
+
+from .._data.dataset import cell_weights, describe_cell, observed_rates
+from .._errors import DataError, DataWarning, check_choice, warn
+from .._numerics import likelihood as kernel
+from .._numerics.jit import Floats
+from .priors import Prior
+
+_NUMPY = SimpleNamespace(
+    exp=np.exp,
+    log=np.log,
+    round=np.round,
+    gammaln=special.gammaln,
+    softplus=lambda x: np.logaddexp(0, x),
+    log1mexp=lambda x: np.log(-np.expm1(x)),
+)
+
+
+class Likelihood(ABC):
+    """A distribution of each cell's response, given its size and its linear predictor `eta`."""
+
+    code: ClassVar[int]
+    response_name: ClassVar[str] = "deaths"
+    dispersion_name: ClassVar[str | None] = None
+    dispersion_prior: ClassVar[Prior]
+    on_odds: ClassVar[bool] = False  # Whether the predictor is logit q, and not log m.
+
+    def spread(self, parameter: Any) -> Any:
+        """Turn the reported dispersion parameter into the one that the methods below take."""
+        return parameter
+
+    def to_rate(self, eta: Floats) -> Floats:
+        """Turn the predictor into central rates, overwriting it."""
+        if self.on_odds:
+            return np.log1p(np.exp(np.minimum(eta, 700, out=eta), out=eta), out=eta)
+        return np.exp(eta, out=eta)
+
+    def to_predictor(self, mx: Floats) -> Floats:
+        return mx + _NUMPY.log1mexp(-mx) if self.on_odds else np.log(mx)
+
+    def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:
+        if "deaths" not in data:
+            raise DataError(
+                "This likelihood needs deaths and exposure, but the data hold only rates. "
+                "Use likelihood='lognormal'."
+            )
+        return data["deaths"].values, data["exposure"].values
+
+    def mean(self, size: Floats, mx: Floats) -> Floats:
+        return size * mx
+
+    def crude_rate(self, response: Floats, size: Floats) -> Floats:
+        return response / size
+
+    def expected_size(self, exposure: Floats, mx: Floats) -> Floats:
+        """Return the size of a cell that has this central exposure and these rates."""
+        return exposure
+
+    def predictive_rate(self, response: Floats, size: Floats, exposure: Floats) -> Floats:
+        return self.crude_rate(response, size)
+
+    def most(self, size: Floats) -> Floats | float:
+        """Return the largest possible response."""
+        return math.inf
+
+    def same_measure(self, other: "Likelihood") -> bool:
+        """Say whether the two are densities of the same quantity."""
+        return self.response_name == other.response_name
+
+    def rescale(self, mx: Floats, wanted: Floats, actual: Floats) -> Floats:
+        """Scale rates by the factor that turns `actual` into `wanted`."""
+        return mx * (wanted / actual)
+
+    @abstractmethod
+    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        """Return each cell's log density; `xp` is NumPy's functions or PyTensor's."""
+
+    @abstractmethod
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+        """Return each cell's deviance."""
+
+    @abstractmethod
+    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+        """Draw responses."""
+
+
+class Poisson(Likelihood):
+    code = kernel.POISSON
+
+    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        return y * (eta + xp.log(size)) - size * xp.exp(eta) - xp.gammaln(y + 1)
+
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+        return 2 * special.kl_div(y, mean)
+
+    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+        return rng.poisson(mean).astype(float)
+
+
+class NegativeBinomial(Likelihood):
+    """The variance is mean + mean**2 / dispersion."""
+
+    code = kernel.NEGATIVE_BINOMIAL
+    dispersion_name = "dispersion"
+    dispersion_prior = Prior("LogNormal", mu=math.log(300), sigma=2)
+
+    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        odds = eta + xp.log(size) - xp.log(dispersion)
+        ways = xp.gammaln(y + dispersion) - xp.gammaln(dispersion) - xp.gammaln(y + 1)
+        return ways + y * odds - (y + dispersion) * xp.softplus(odds)
+
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+        spread = (y + dispersion) * np.log1p((y - mean) / (mean + dispersion))
+        return 2 * (special.rel_entr(y, mean) - spread)
+
+    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+        frailty = rng.gamma(np.broadcast_to(dispersion, mean.shape)) / dispersion
+        return rng.poisson(mean * frailty).astype(float)
+
+
+class Binomial(Likelihood):
+    """Deaths among the initial exposure, with eta = log m: the complementary log-log of q."""
+
+    code = kernel.CLOGLOG
+
+    def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:
+        deaths, exposure = super().response_and_size(data)
+        return deaths, np.maximum(exposure + deaths / 2, deaths)
+
+    def mean(self, size: Floats, mx: Floats) -> Floats:
+        return -size * np.expm1(-mx)
+
+    def crude_rate(self, response: Floats, size: Floats) -> Floats:
+        return -np.log1p(-np.minimum(response / size, 1 - 1e-12))
+
+    def expected_size(self, exposure: Floats, mx: Floats) -> Floats:
+        return exposure * mx / -np.expm1(-mx)
+
+    def predictive_rate(self, response: Floats, size: Floats, exposure: Floats) -> Floats:
+        return response / exposure
+
+    def rescale(self, mx: Floats, wanted: Floats, actual: Floats) -> Floats:
+        return self.crude_rate(-np.expm1(-mx) * np.expm1(-wanted), np.expm1(-actual))
+
+    def most(self, size: Floats) -> Floats:
+        return size
+
+    def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
+        return xp.log1mexp(-xp.exp(eta)), -xp.exp(eta)
+
+    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        dying, surviving = self._log_chances(eta, xp)
+        lives, deaths = xp.round(size), xp.round(y)
+        ways = xp.gammaln(lives + 1) - xp.gammaln(deaths + 1) - xp.gammaln(lives - deaths + 1)
+        return ways + y * dying + (size - y) * surviving
+
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+        return 2 * (special.rel_entr(y, mean) + special.rel_entr(size - y, size - mean))
+
+    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+        # A fraction of a life dies as that fraction, so that the mean is exact.
+        whole, q = np.floor(size), np.minimum(mean / size, 1)
+        return rng.binomial(whole.astype(np.int64), q) + (size - whole) * (rng.random(q.shape) < q)
+
+
+class LogitBinomial(Binomial):
+    code = kernel.LOGIT
+    on_odds = True
+
+    def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
+        return eta - xp.softplus(eta), -xp.softplus(eta)
+
+
+class Lognormal(Likelihood):
+    code = kernel.GAUSSIAN
+    response_name = "log_mx"
+    dispersion_name: ClassVar[str | None] = "noise_sd"
+    dispersion_prior = Prior("LogNormal", mu=math.log(0.1), sigma=1.5)
+
+    def response_and_size(self, data: xr.Dataset) -> tuple[Floats, Floats]:
+        rates = observed_rates(data).values
+        return self.to_predictor(np.where(rates > 0, rates, np.nan)), np.ones(rates.shape)
+
+    def mean(self, size: Floats, mx: Floats) -> Floats:
+        return self.to_predictor(mx)
+
+    def crude_rate(self, response: Floats, size: Floats) -> Floats:
+        return self.to_rate(response.copy())
+
+    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        return -0.5 * (((y - eta) / dispersion) ** 2 + math.log(2 * math.pi)) - xp.log(dispersion)
+
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+        return (y - mean) ** 2
+
+    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+        return rng.normal(mean, dispersion)
+
+
+class LogVariance(Lognormal):
+    """The lognormal by its variance, whose prior is 1 / variance in effect."""
+
+    dispersion_name = "sigma2"
+    dispersion_prior = Prior("InverseGamma", alpha=1e-9, beta=1e-12)
+
+    def spread(self, parameter: Any) -> Any:
+        return parameter**0.5
+
+
+class LogOdds(LogVariance):
+    response_name = "logit_qx"
+    on_odds = True
+
+
+_BY_NAME: dict[str, Likelihood] = {
+    "poisson": Poisson(),
+    "binomial": Binomial(),
+    "negative_binomial": NegativeBinomial(),
+    "lognormal": Lognormal(),
+}
+
+
+def named(name: str) -> Likelihood:
+    check_choice("likelihood", name, _BY_NAME)
+    return _BY_NAME[name]
+
+
+def linked(name: str, link: str | None) -> Likelihood:
+    """Return the likelihood of a linear predictor; the binomial's default link is the logit."""
+    plain, links = named(name), ("logit", "cloglog") if name == "binomial" else ("log",)
+    check_choice(f"With likelihood={name!r}, link", link, (None, *links))
+    return LogitBinomial() if name == "binomial" and link != "cloglog" else plain
+
+
+def with_weights(data: xr.Dataset, likelihood: Likelihood) -> xr.Dataset:
+    """Set `weight` to what the fit gives each cell."""
+    weight = cell_weights(data)
+    zero = (weight > 0) & np.isnan(likelihood.response_and_size(data)[0])
+    if zero.any():
+        warn(
+            f"{int(zero.sum())} cells have no deaths (the first at {describe_cell(zero)}). A "
+            "lognormal model gives them no weight, which biases low rates upwards. "
+            "Use likelihood='poisson' to count them.",
+            DataWarning,
+        )
+    weight = weight.where(~zero, 0.0)
+    if not weight.any():
+        raise DataError("No cell has both data and a positive weight. Check the selection.")
+    if "deaths" in data and not (data["deaths"] * weight).sum() > 0:
+        raise DataError("The data hold no deaths, so no rates can be estimated from them.")
+    return data.assign(weight=weight)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The cells that a fit uses, flat. `used` marks them on the grid of the data."""
+
+    likelihood: Likelihood
+    used: xr.DataArray
+    response: Floats
+    size: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, data: xr.Dataset, likelihood: Likelihood) -> "Observations":
+        used = data["weight"] > 0
+        arrays = (*likelihood.response_and_size(data), data["weight"].values)
+        return cls(likelihood, used, *(array[used.values] for array in arrays))
+
+    def on_grid(self, values: Floats, fill: float = 0.0) -> Floats:
+        grid = np.full(self.used.shape, fill, dtype=float)
+        grid[self.used.values] = values
+        return grid
+
+    def cells(self) -> kernel.Cells:
+        """Return the whole grid in the kernels' form."""
+        arrays = (
+            self.on_grid(self.response),
+            self.on_grid(self.size, 1),
+            self.on_grid(self.weight),
+        )
+        return kernel.Cells(self.likelihood.code, *(array.ravel() for array in arrays))
+
+    def labelled(self, values: Floats) -> xr.Dataset:
+        """Label values of the used cells, with or without (chain, draw) in front."""
+        places = zip(self.used.dims, np.nonzero(self.used.values), strict=True)
+        coords: dict[Any, Any] = {dim: ("cell", self.used[dim].values[at]) for dim, at in places}
+        dims = ("chain", "draw", "cell")[-values.ndim :]
+        coords |= {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+        return xr.Dataset({self.likelihood.response_name: (dims, values)}, coords)
+
+    def of_used_cells(self, grid: Any) -> Any:
+        """Pick the used cells out of a tensor on the grid of the data."""
+        used = self.used.values
+        return grid.ravel() if used.all() else grid.ravel()[np.flatnonzero(used)]
+
+    def add_to_graph(self, eta: Any, dispersion: Any = None) -> None:
+        """Add the observed variable, given the predictor of the used cells."""
+        likelihood, size, weight = self.likelihood, self.size, self.weight
+
+        def logp(value: Any, eta: Any, dispersion: Any) -> Any:
+            return weight * likelihood.log_density(value, size, eta, dispersion, pt)
+
+        def random(eta: Floats, dispersion: Floats, *, rng: Any, **_: Any) -> Floats:
+            mean = likelihood.mean(size, likelihood.to_rate(np.array(eta)))
+            return likelihood.simulate(size, mean, dispersion, rng)
+
+        pm.modelcontext(None).add_coord("cell", length=size.size)
+        pm.CustomDist(
+            likelihood.response_name,
+            eta,
+            1.0 if dispersion is None else dispersion,
+            logp=logp,
+            random=random,
+            observed=self.response,
+            dims="cell",
+        )

@@ -1,0 +1,289 @@
+"""Draws of fitted and future rates."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from .._compat import Fit
+from .._data.dataset import describe_cell, observed_rates, time_of
+from .._data.limits import check_result_size
+from .._errors import DataError, DataWarning, FitWarning, check_choice, check_count, collected, warn
+from .._numerics.jit import Floats
+from .dating import Calendar
+from .long_term import LongTerm, converge
+from .model import Fitted, Future, Seed
+from .plausibility import complaint
+
+_DEFAULT_PATHS = 1000
+_CHECKED_DRAWS = 50
+
+
+def _with_noise(
+    fitted: Fitted,
+    mx: xr.DataArray,
+    exposure: float | xr.DataArray | None,
+    rng: np.random.Generator,
+) -> xr.DataArray:
+    if (own := fitted.model._predictive(fitted, mx, rng)) is not None:
+        return own
+    likelihood, grid = fitted.model._likelihood, mx.isel(chain=0, draw=0, drop=True)
+    lived = xr.full_like(grid, 1.0 if likelihood.response_name != "deaths" else np.nan)
+    if likelihood.response_name == "deaths":
+        known = fitted.data["exposure"].drop_vars("age_width").reindex(age=mx["age"].values)
+        known = known.where(known > 0)
+        if isinstance(exposure, xr.DataArray):
+            exposure = exposure.reset_coords(drop=True).reindex_like(grid).fillna(known)
+        lived = xr.zeros_like(grid) + (known if exposure is None else exposure)
+        if not (lived > 0).all():
+            raise DataError(
+                f"Predictive rates need a positive exposure at {describe_cell(~(lived > 0))}. "
+                "Give exposure=, as one number or by age."
+            )
+    dispersion: Floats | float = 1.0
+    if likelihood.dispersion_name:
+        dispersion = fitted.model._spread(fitted).reindex_like(mx).broadcast_like(mx).values
+    size = likelihood.expected_size(lived.values, mx.values)
+    response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)
+    return mx.copy(data=likelihood.predictive_rate(response, size, lived.values))
+
+
+def past_rates(fitted: Fitted, ages: Floats | None = None) -> xr.DataArray:
+    mx = fitted.model._rates(fitted, ages)
+    fitted.model._add_shocks(fitted, mx)
+    return mx
+
+
+def rates(
+    fit: Fit,
+    ages: Sequence[float] | None = None,
+    predictive: bool = False,
+    *,
+    exposure: float | xr.DataArray | None = None,
+    random_seed: Seed = None,
+) -> xr.DataArray:
+    """Compute draws of the fitted central death rates.
+
+    Parameters
+    ----------
+    fit
+        The result of any model's `fit`.
+    ages : sequence, optional
+        The ages wanted. Laws and the DLM continue beyond the fitted ones.
+    predictive : bool
+        Add the likelihood's noise, to get the crude rates that new data would show.
+    exposure : number or xarray.DataArray, optional
+        The exposure of those new data; by default that of the fit.
+    random_seed : int, optional
+        Seeds the noise.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions `chain`, `draw`, and those of the data.
+
+    Examples
+    --------
+    >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
+    >>> mpp.rates(fit, ages=[65]).sel(year=2012).round(4).item()
+    0.01...
+    """
+    fitted = Fitted.of(fit)
+    wanted = None if ages is None else np.unique(np.asarray(ages))
+    if wanted is not None and (
+        wanted.dtype.kind not in "iuf"
+        or not (wanted.size and wanted.min() >= 0 and wanted.max() <= 200)
+    ):
+        raise ValueError(f"ages must be numbers from 0 to 200, not {ages!r}.")
+    per_age = fitted.data["weight"].size // fitted.data.sizes["age"]
+    check_result_size(
+        fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
+    )
+    mx = past_rates(fitted, wanted)
+    fitted.model._review(mx)
+    if exposure is not None and not predictive:
+        raise ValueError("exposure is used only with predictive=True.")
+    return (
+        _with_noise(fitted, mx, exposure, np.random.default_rng(random_seed)) if predictive else mx
+    )
+
+
+def _paths(fit: Fit, horizon: int, central: bool, paths: int | None) -> Fitted:
+    check_count("horizon", horizon)
+    fitted = Fitted.of(fit)
+    if paths is None and fitted.count == 1 and not central:
+        paths = _DEFAULT_PATHS
+    if paths is not None:
+        check_count("paths", paths)
+    check_result_size(paths or fitted.count, fitted.data.sizes["age"] * horizon)
+    return fitted if paths is None else fitted.take(np.arange(paths) * fitted.count // paths)
+
+
+def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> None:
+    """Scale the future in place, so that it starts from the last observed rates."""
+    likelihood, last = fitted.model._likelihood, fitted.data.isel({time: [-1]})
+    with np.errstate(divide="ignore", invalid="ignore"):
+        observed = last["weight"].copy(
+            data=likelihood.crude_rate(*likelihood.response_and_size(last))
+        )
+    observed = observed if likelihood.response_name == "deaths" else observed_rates(last)
+    usable = (observed > 0) & (observed < 25)
+    if not usable.all():
+        warn(
+            f"{int((~usable).sum())} cells of the last year have no usable observed rate (the "
+            f"first at {describe_cell(~usable)}), so they jump off from the fitted rate.",
+            DataWarning,
+        )
+    actual, future = mx.values[:, :, :, past - 1 : past], mx.values[:, :, :, past:]
+    future[:] = likelihood.rescale(future, np.where(usable, observed, actual), actual)
+
+
+def paths_of(fitted: Fitted, future: Future) -> xr.DataArray:
+    """Return a path for each draw, with the effects of shock years and the jump-off."""
+    mx = fitted.model._forecast(fitted, future)
+    if future.with_shocks:
+        fitted.model._add_shocks(fitted, mx, future)
+    if future.from_observed and not fitted.model._starts_from_observed:
+        _from_observed(fitted, mx, time_of(fitted.data), future.past)
+    return mx
+
+
+def _guided_paths(fitted: Fitted, future: Future, long_term: LongTerm | None) -> xr.DataArray:
+    mx = paths_of(fitted, future)
+    if long_term is not None:
+        centre = dataclasses.replace(
+            future, past=1, central=True, from_observed=False, with_shocks=False
+        )
+        converge(mx, paths_of(fitted, centre), time_of(fitted.data), *long_term)
+    return mx
+
+
+def _check_against_history(
+    fitted: Fitted, future: Future, long_term: LongTerm | None, calendar: Calendar
+) -> None:
+    """Warn if the median forecast breaks with the recent past of the fit's own data."""
+    if future.offset is not None or "offset" in fitted.data:
+        return  # The user's own scenario may rightly break with it.
+    count = min(fitted.count, _CHECKED_DRAWS)
+    few = fitted.take(np.arange(count) * fitted.count // count)
+    centre = dataclasses.replace(future, past=1, central=True)
+    with collected():  # The forecast itself has given these warnings.
+        mx = calendar.dated(_guided_paths(few, centre, long_term))
+    median = mx.isel({time_of(fitted.data): slice(1, None)}).median(("chain", "draw"))
+    asked = np.log1p(-np.ravel([] if long_term is None else long_term.rate))
+    if message := complaint(fitted.data, median, asked):
+        warn(message, FitWarning)
+
+
+def forecast(
+    fit: Fit,
+    horizon: int,
+    *,
+    jump_off: str = "fitted",
+    central: bool = False,
+    paths: int | None = None,
+    include_past: bool = False,
+    random_seed: Seed = None,
+    offset: xr.DataArray | None = None,
+    long_term_rate: float | xr.DataArray | None = None,
+    convergence_years: float | xr.DataArray = 20,
+) -> xr.DataArray:
+    """Simulate future central death rates. Each draw is one whole path.
+
+    Parameters
+    ----------
+    fit
+        A fit of a forecasting model.
+    horizon : int
+        Calendar years after the last fitted one.
+    jump_off : {"fitted", "observed"}
+        Continue from the model's last rates, or scale each age to its last observed rate.
+    central : bool
+        Set future shocks to zero, which leaves only the uncertainty of the parameters.
+    paths : int, optional
+        Return so many paths, as one chain spread evenly over the draws. By default
+        there is one for each draw, and 1000 for "mle".
+    include_past : bool
+        Put the fitted years in front.
+    random_seed : int, optional
+    offset : xarray.DataArray, optional
+        The future values, by age and year, of the data's `offset`; by default 0.
+    long_term_rate : float or xarray.DataArray, optional
+        A yearly fall in rates, such as 0.015, or one by age. Each path's expected
+        improvement passes smoothly to it; the shocks around that stay.
+    convergence_years : float or xarray.DataArray
+        How long that takes.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions `chain`, `draw`, `age`, `year`, and any further keys. After periods of
+        several years, `year_width` says whether each label is one year or starts a period.
+
+    Warns
+    -----
+    FitWarning
+        If the median forecast breaks with the recent decades in a broad age band.
+
+    Examples
+    --------
+    >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
+    >>> dict(mpp.forecast(fit, horizon=10, random_seed=1).sizes)
+    {'chain': 1, 'draw': 1000, 'age': 100, 'year': 10}
+    """
+    check_choice("jump_off", jump_off, ("fitted", "observed"))
+    fitted = _paths(fit, horizon, central, paths)
+    time = time_of(fitted.data)
+    known = fitted.data.sizes.get(time, 1)
+    past = known if include_past else int(jump_off == "observed")
+    check_result_size(fitted.count, fitted.data["weight"].size // known * (past + horizon))
+    calendar = Calendar(fitted.data, horizon)
+    future = Future(
+        horizon=calendar.model_horizon,
+        past=past,
+        central=central,
+        rng=np.random.default_rng(random_seed),
+        offset=calendar.model_offset(offset),
+        from_observed=jump_off == "observed",
+    )
+    long_term = None if long_term_rate is None else LongTerm(long_term_rate, convergence_years)
+    mx = calendar.dated(_guided_paths(fitted, future, long_term))
+    mx = mx if include_past else mx.isel({time: slice(past, None)})
+    fitted.model._review(mx)
+    _check_against_history(Fitted.of(fit), future, long_term, calendar)
+    return mx
+
+
+def forecast_indexes(
+    fit: Fit,
+    horizon: int,
+    *,
+    central: bool = False,
+    paths: int | None = None,
+    random_seed: Seed = None,
+) -> xr.Dataset:
+    """Simulate a model's period and cohort indexes, joined to their past.
+
+    With the same arguments these are the paths behind `forecast`.
+
+    Parameters
+    ----------
+    fit, horizon, central, paths, random_seed
+        As in `forecast`.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
+    >>> int(mpp.forecast_indexes(fit, 10, central=True)["kappa"].year[-1])
+    2022
+    """
+    fitted = _paths(fit, horizon, central, paths)
+    calendar = Calendar(fitted.data, horizon)
+    future = Future(calendar.model_horizon, 0, central, np.random.default_rng(random_seed))
+    indexes = fitted.model._indexes(fitted, future)
+    return xr.Dataset({name: calendar.dated(values) for name, values in indexes.items()})

@@ -1,0 +1,157 @@
+"""A model bound to its data: what each family supplies so that it can be fitted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from .._errors import ConvergenceWarning, SamplerWarning, warn
+from .._numerics.jit import Floats
+from .._sampling import convergence
+from .._sampling.drivers import Draws, Settings, run_nuts, run_step
+from .._sampling.graph_laplace import graph_laplace
+
+_RETRY_EFFORT = 4
+
+
+@dataclass
+class Estimate:
+    posterior: xr.Dataset
+    stats: xr.Dataset | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The dimensions of each reported parameter, and their labels."""
+
+    dims: dict[str, tuple[str, ...]]
+    coords: dict[str, Any]
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, posterior: xr.Dataset) -> "Layout":
+        dims = {str(name): tuple(map(str, values.dims[2:])) for name, values in posterior.items()}
+        coords = {str(dim): posterior[dim].values for dim in posterior.dims}
+        return cls(dims, coords, {name: posterior[name].attrs for name in dims})
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in self.dims[name])
+
+    def add_coords(self) -> None:
+        """Give the current graph the dimensions that the parameters have."""
+        used = {dim: self.coords[dim] for dims in self.dims.values() for dim in dims}
+        pm.modelcontext(None).add_coords(used)
+
+    def label(self, draws: Mapping[str, Floats], chains: int) -> xr.Dataset:
+        """Label arrays whose leading axes run over the draws, chain after chain."""
+        variables = {}
+        for name, dims in self.dims.items():
+            values = np.ascontiguousarray(draws[name]).reshape(chains, -1, *self.shape(name))
+            variables[name] = (("chain", "draw", *dims), values, self.attrs.get(name, {}))
+        coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
+        coords |= {dim: self.coords[dim] for dims in self.dims.values() for dim in dims}
+        return xr.Dataset(variables, coords)
+
+
+def joined(draws: Draws) -> Floats:
+    """Lay (chain, draw, ...) of the value variables side by side, with one draw a row."""
+    return np.hstack([part.reshape(part.shape[0] * part.shape[1], -1) for part in draws.values()])
+
+
+class Problem(ABC):
+    tune = 250
+    advice: ClassVar[str] = "tighter priors, a simpler model, or method='nuts'"
+
+    layout: Layout
+
+    @abstractmethod
+    def graph(self) -> pm.Model:
+        """Build the model's definition."""
+
+    @abstractmethod
+    def start(self) -> Draws:
+        """Return a good starting point, by the names of the graph's free variables."""
+
+    def attrs(self) -> dict[str, Any]:
+        """Return facts to store with the fit."""
+        return {}
+
+    def unserved(self) -> list[str]:
+        """Name the priors that the step method cannot serve."""
+        return []
+
+    def step(self, graph: pm.Model, tune: int, effort: int) -> Any:
+        """Return the family's step method, or None if it has none."""
+        return None
+
+    def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Turn draws of the graph's value variables into the reported parameters."""
+        raise NotImplementedError
+
+    def from_nuts(self, found: Any, rng: np.random.Generator) -> Draws:
+        """Turn the posterior of the graph's own variables into the reported parameters."""
+        return {name: found[name].values for name in self.layout.dims}
+
+    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
+        """Draw parameters from the Gaussian approximation."""
+        return self.parameters(graph_laplace(self.graph(), self.start(), count, rng), rng)
+
+
+# Fits a new response of the used cells; None where that fails.
+Refit = Callable[[Floats], Draws | None]
+
+
+def _checked(
+    posterior: xr.Dataset, stats: xr.Dataset, sampler: str, explored: bool = True
+) -> tuple[Estimate, Any]:
+    verdict = convergence.check(posterior, stats)._replace(explored=explored)
+    attrs = {"sampler": sampler, "max_rhat": verdict.rhat, "min_ess_bulk": verdict.ess}
+    return Estimate(posterior, stats, attrs | {"converged": int(verdict.ok)}), verdict
+
+
+def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
+    """Draw from the posterior by "mcmc", "nuts" or "laplace"."""
+    unserved = problem.unserved()
+    if method == "laplace":
+        if unserved:
+            raise ValueError(
+                f"'laplace' cannot serve the prior of {', '.join(unserved)}. Use 'nuts'."
+            )
+        draws = problem.laplace(
+            settings.chains * settings.draws, np.random.default_rng(settings.seed)
+        )
+        return Estimate(problem.layout.label(draws, settings.chains), attrs=problem.attrs())
+    graph, estimate = problem.graph(), None
+    if method == "mcmc" and unserved:
+        warn(
+            f"The model's own sampler cannot serve the prior of {', '.join(unserved)}, so this "
+            "fit uses NUTS, which is slower.",
+            SamplerWarning,
+        )
+    elif method == "mcmc":
+        # A run that is too short to pass the check gains nothing from a second attempt.
+        retry = settings.tune is None and settings.chains * settings.draws >= 2000
+        for effort in (1, _RETRY_EFFORT) if retry else (1,):
+            tune = problem.tune * effort if settings.tune is None else settings.tune
+            step = problem.step(graph, tune, effort)
+            if step is None:
+                break
+            draws, stats = run_step(graph, step, problem.start(), tune, settings)
+            parameters = problem.parameters(draws, np.random.default_rng([settings.seed, 1]))
+            posterior = problem.layout.label(parameters, settings.chains)
+            estimate, verdict = _checked(posterior, stats, step.name, step.explored)
+            if verdict.ok:
+                break
+    if estimate is None:
+        found, stats = run_nuts(graph, problem.start(), settings)
+        draws = problem.from_nuts(found, np.random.default_rng([settings.seed, 1]))
+        estimate, verdict = _checked(problem.layout.label(draws, settings.chains), stats, "nuts")
+    if not verdict.ok:
+        warn(verdict.complaint(problem.advice), ConvergenceWarning)
+    estimate.attrs |= problem.attrs()
+    return estimate

@@ -1,0 +1,214 @@
+"""Finding passing shocks, such as pandemics and wars, in a population's own history.
+
+In each broad age band the log level of mortality is a Gaussian process: a random walk with
+a wandering slope, plus passing noise. Three kinds of event may be added to it: a run of
+years with an excess, a lasting step, and a lasting turn of the trend. The search adds the
+event with the best posterior odds, and repeats until none is more likely than not. Only
+the runs are shocks; the lasting events are there so that they are not mistaken for one.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from .._data.bands import Band, broad_bands
+from .._data.dataset import keys_of, split
+from .._data.periods import middles, period_widths
+from .._data.tidy import MEASURES
+from .._numerics.jit import Floats
+
+PANDEMIC_YEARS = (2020, 2021, 2022)
+# In a shorter history nothing tells a shock from the trend.
+_FEWEST_YEARS = 8
+_FEWEST_ORDINARY_YEARS = 5
+# A shock in the last few years drags a forecast with it; it is judged against the years before.
+_LATE_YEARS = 3
+_LATE_CONTEXT = 30
+
+# Prior odds, for any one year, that an event starts in it; and that a shock goes on.
+_SHOCK_ODDS = 1 / 100
+_STEP_ODDS = 1 / 400
+_TURN_ODDS = 1 / 100
+_CONTINUING_ODDS = 1 / 3
+_LONGEST_SHOCK = 7
+# A change counts as lasting once it has stood for so many years.
+_YEARS_TO_LAST = 4
+
+# An event leaves a band alone, or has one of these sizes there, in log rates.
+_SHOCK_SIZES = (0.08, 0.25, 0.8)
+_STEP_SIZES = (0.08, 0.25, 0.8)
+_TURN_SIZES = (0.02, 0.05, 0.12)
+_SIZE_CHANCES = (0.4, 0.3, 0.2, 0.1)
+# A year's excess varies about the shock's size by this share of it.
+_EXCESS_SPREAD = 0.5
+
+# Ordinary noise is judged over the nearest years, because it has shrunk with time.
+_NEAREST_YEARS = 25
+_LEAST_NOISE = 0.012
+# The sds of the walk's yearly step and of the slope's, as shares of the passing noise.
+_WALK_NOISE = 0.6
+_SLOPE_NOISE = 0.15
+_VAGUE = 1e2
+
+
+def _ordinary_noise(band: Band, times: Floats) -> Floats:
+    """Return each year's sd of the passing noise, beyond that of sampling."""
+    seen = np.isfinite(band.level)
+    if seen.sum() < 3:
+        return np.full(times.size, _LEAST_NOISE)
+    gaps = np.diff(times[seen])
+    changes = np.diff(band.level[seen])
+    sampling = band.variance[seen][1:] + band.variance[seen][:-1]
+    distances = np.abs(times[:, None] - (times[seen][1:] - gaps / 2))
+    near = np.argsort(distances, axis=1, kind="stable")[:, :_NEAREST_YEARS]
+    slopes = np.median((changes / gaps)[near], axis=1, keepdims=True)
+    surprises = np.abs(changes[near] - slopes * gaps[near])
+    # Medians, so that the shocks themselves do not set the scale.
+    variance = (np.median(surprises, axis=1) / special.ndtri(0.75)) ** 2
+    real = variance - np.median(sampling[near], axis=1)
+    return np.sqrt(np.maximum(real, 0) / (2 + _WALK_NOISE**2 * np.median(gaps)) + _LEAST_NOISE**2)
+
+
+def _ordinary_covariance(band: Band, times: Floats) -> Floats:
+    noise = _ordinary_noise(band, times)
+    step_variance = noise**2 * np.diff(times, prepend=times[0])
+    since = np.maximum(times[:, None] - times, 0)
+    after = times[:, None] >= times
+    centred = times - times.mean()
+    return (
+        (after * step_variance * _WALK_NOISE**2) @ after.T
+        + (since * step_variance * _SLOPE_NOISE**2) @ since.T
+        + np.diag(noise**2 + np.nan_to_num(band.variance))
+        + _VAGUE * (1 + np.outer(centred, centred) / 1e4)
+    )
+
+
+@dataclass(frozen=True)
+class _Events:
+    """Rival events of one kind. Event i adds size * shapes[i] @ z, with z ~ N(mean, spread^2)."""
+
+    shapes: Floats
+    log_odds: Floats
+    sizes: tuple[float, ...]
+    mean: float
+    spread: float
+
+    @property
+    def are_shocks(self) -> bool:
+        return self.mean > 0
+
+    def log_evidence(self, precision: Floats, level: Floats) -> Floats:
+        """Return the log Bayes factor of each event in one band, by size, with size 0 first."""
+        weighted = self.shapes.transpose(0, 2, 1) @ precision
+        information, score = weighted @ self.shapes, weighted @ level
+        factors = [np.zeros(len(score))]
+        for size in self.sizes:
+            mean, variance = size * self.mean, (size * self.spread) ** 2
+            at_mean = mean * score.sum(axis=1) - mean**2 * information.sum(axis=(1, 2)) / 2
+            rest = score - mean * information.sum(axis=2)
+            widened = np.eye(score.shape[1]) + variance * information
+            explained = (rest * np.linalg.solve(widened, rest[..., None])[..., 0]).sum(axis=1)
+            factors.append(at_mean + (variance * explained - np.linalg.slogdet(widened)[1]) / 2)
+        return np.array(factors) + np.log(_SIZE_CHANCES)[:, None]
+
+
+def _runs(times: Floats, is_shock: Floats, suspected: Floats) -> list[_Events]:
+    """List the runs of ordinary years that could become a shock, or lengthen one."""
+    count, found = times.size, []
+    spare = (~is_shock).sum() - _FEWEST_ORDINARY_YEARS
+    for length in range(1, min(_LONGEST_SHOCK, spare) + 1):
+        # The first years have nothing before them to be in excess of.
+        runs = np.arange(1, count - length + 1)[:, None] + np.arange(length)
+        brief = times[runs[:, -1]] - times[runs[:, 0]] < _LONGEST_SHOCK
+        runs = runs[brief & ~is_shock[runs].any(axis=1)]
+        padded = np.append(is_shock, False)
+        adjoins = padded[runs[:, 0] - 1] | padded[runs[:, -1] + 1]
+        odds = np.where(adjoins | suspected[runs[:, 0]], _CONTINUING_ODDS, _SHOCK_ODDS)
+        odds = odds * _CONTINUING_ODDS ** (length - 1)
+        shapes = np.eye(count)[runs].transpose(0, 2, 1)
+        found.append(_Events(shapes, np.log(odds), _SHOCK_SIZES, 1.0, _EXCESS_SPREAD))
+    return [events for events in found if events.log_odds.size]
+
+
+def _lasting_changes(times: Floats) -> list[_Events]:
+    last_before = times[times <= times[-1] - _YEARS_TO_LAST]
+    steps = 1.0 * (times > last_before[:, None])
+    turns = np.maximum(times - last_before[:, None], 0)
+    kinds = ((steps, _STEP_ODDS, _STEP_SIZES), (turns, _TURN_ODDS, _TURN_SIZES))
+    return [
+        _Events(shapes[..., None], np.full(len(shapes), np.log(odds)), sizes, 0.0, 1.0)
+        for shapes, odds, sizes in kinds
+        if len(shapes)
+    ]
+
+
+def _precision(covariance: Floats, counted: Floats) -> Floats:
+    precision = np.zeros(covariance.shape)
+    precision[np.ix_(counted, counted)] = np.linalg.inv(covariance[np.ix_(counted, counted)])
+    return precision
+
+
+def _search(bands: list[Band], times: Floats, is_shock: Floats, suspected: Floats) -> Floats:
+    """Flag the shock years, starting from those that are known."""
+    covariances = [_ordinary_covariance(band, times) for band in bands]
+    levels = [np.nan_to_num(band.level) for band in bands]
+    lasting = _lasting_changes(times)
+    for _ in range(times.size):
+        precisions = [
+            _precision(covariance, np.isfinite(band.level) & ~is_shock)
+            for covariance, band in zip(covariances, bands, strict=True)
+        ]
+        rivals = _runs(times, is_shock, suspected) + lasting
+        evidence = [np.array(list(map(each.log_evidence, precisions, levels))) for each in rivals]
+        odds = [
+            each.log_odds + special.logsumexp(by_band, axis=1).sum(axis=0)
+            for each, by_band in zip(rivals, evidence, strict=True)
+        ]
+        kind = int(np.argmax([each.max() for each in odds]))
+        best = int(np.argmax(odds[kind]))
+        if odds[kind][best] < 0:
+            break
+        shape = rivals[kind].shapes[best]
+        if rivals[kind].are_shocks:
+            is_shock = is_shock | shape.any(axis=1)
+            continue
+        sizes = np.append(0, rivals[kind].sizes)[evidence[kind][..., best].argmax(axis=1)]
+        for covariance, size in zip(covariances, sizes, strict=True):
+            covariance += size**2 * shape @ shape.T
+    return is_shock
+
+
+def _in_pandemic(data: xr.Dataset) -> Floats:
+    """Flag the periods that are mostly pandemic years."""
+    first, widths = data["year"].values[:, None], period_widths(data)
+    held = (first <= PANDEMIC_YEARS) & (first + widths[:, None] > PANDEMIC_YEARS)
+    return held.sum(axis=1) > widths / 2
+
+
+def find_shock_years(data: xr.Dataset, pandemic: Literal["certain", "likely"]) -> list[int]:
+    """Return one population's shock years. 2020-2022 are so in any case, or on slight evidence."""
+    bands = broad_bands(data)
+    has_data = np.any([np.isfinite(band.level) for band in bands], axis=0)
+    if np.sum(has_data) < _FEWEST_YEARS:
+        return []
+    suspected = _in_pandemic(data)
+    is_shock = _search(bands, middles(data), suspected & (pandemic == "certain"), suspected)
+    return data["year"].values[is_shock & has_data].tolist()
+
+
+def late_shock_years(data: xr.Dataset) -> list[int]:
+    """Return the years of any population's shock that reaches the last years of the data."""
+    if "year" not in data.dims or "cohort" in data.dims:
+        return []
+    years = data["year"].values
+    recent = data[[name for name in MEASURES if name in data]]
+    recent = recent.isel(year=years > years[-1] - _LATE_CONTEXT)
+    found: set[int] = set()
+    for _, part in split(recent, keys_of(recent)):
+        shocks = find_shock_years(part, "likely")
+        if shocks and shocks[-1] > years[-1] - _LATE_YEARS:
+            found.update(year for year in shocks if year > shocks[-1] - _LONGEST_SHOCK)
+    return sorted(found)

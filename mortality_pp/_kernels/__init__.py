@@ -1,1 +1,0 @@
-"""Numerical kernels on plain arrays. Nothing here knows PyMC or xarray."""

@@ -1,0 +1,1 @@
+"""Step-method machinery, drivers and convergence checks, for no particular model."""

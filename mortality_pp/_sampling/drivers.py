@@ -1,0 +1,154 @@
+"""Running a step method or NUTS on a graph, quietly and reproducibly."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.ndarray import NDArray
+from threadpoolctl import ThreadpoolController
+
+from .._checkpoint import Checkpoint
+from .._compat import groups_of
+from .._numerics.jit import Floats
+
+Draws = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The sampling arguments of `fit`. None leaves the choice to the sampler."""
+
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int | None
+    seed: int
+    progressbar: bool
+    start: Mapping[str, Any] | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS for a while: threads slow small matrices down and change their rounding."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _unchanged(*values: Floats) -> tuple[Floats, ...]:
+    return values
+
+
+class _RawTrace(NDArray):
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        # Each chain gets a shallow copy of this object, and needs its own storage.
+        self.samples: Draws = {}
+        super().setup(*args, **kwargs)
+
+
+def _raw_trace(graph: pm.Model) -> NDArray:
+    """Record the value variables as they are, which spares compiling a function."""
+    variables = graph.value_vars
+    return _RawTrace(
+        model=graph,
+        vars=variables,
+        fn=_unchanged,
+        var_shapes={var.name: var.type.shape for var in variables},
+        var_dtypes={var.name: np.dtype(var.dtype) for var in variables},
+    )
+
+
+class _Interrupted(Exception):
+    pass
+
+
+class _InterruptWatch:
+    """On one core PyMC answers Ctrl-C by going on to the next chain. This notices that."""
+
+    def __init__(self, length: int):
+        self._length, self._seen = length, 0
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        if self._seen != draw.chain * self._length + draw.draw_idx:
+            raise _Interrupted
+        self._seen += 1
+
+
+def _check_complete(posterior: xr.Dataset, settings: Settings) -> None:
+    # Both samplers swallow Ctrl-C and return the draws so far.
+    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (settings.chains, settings.draws):
+        raise KeyboardInterrupt
+
+
+def run_step(
+    graph: pm.Model, step: Any, start: Draws, tune: int, settings: Settings
+) -> tuple[Draws, xr.Dataset]:
+    """Run `pm.sample`; return the draws of the value variables, and the sampler's statistics."""
+    # A draw takes less time than sending it between processes, hence one core by default.
+    cores = min(settings.cores or 1, settings.chains)
+    try:
+        result = pm.sample(
+            draws=settings.draws,
+            tune=tune,
+            chains=settings.chains,
+            cores=cores,
+            blas_cores=cores,
+            step=step,
+            model=graph,
+            initvals=start,
+            trace=_raw_trace(graph),
+            callback=_InterruptWatch(tune + settings.draws) if cores == 1 else None,
+            random_seed=settings.seed,
+            progressbar=settings.progressbar,
+            quiet=not settings.progressbar,
+            compute_convergence_checks=False,
+            idata_kwargs={"include_transformed": True},
+        )
+    except (_Interrupted, ValueError) as error:
+        if isinstance(error, ValueError) and "Not enough samples" not in str(error):
+            raise
+        raise KeyboardInterrupt from None
+    groups = groups_of(result)
+    _check_complete(groups["posterior"], settings)
+    draws = {var.name: groups["posterior"][var.name].values for var in graph.value_vars}
+    return draws, groups["sample_stats"]
+
+
+def run_nuts(graph: pm.Model, start: Draws, settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
+    """Run nutpie; return the posterior and the sampler's statistics."""
+    import nutpie
+
+    with warnings.catch_warnings():
+        # Advice on PyTensor's speed that users cannot act on.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
+        # Jitter of a fixed size would throw chains thousands of sds away, into other modes.
+        compiled = nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
+    result = nutpie.sample(
+        compiled,
+        draws=settings.draws,
+        tune=1000 if settings.tune is None else max(settings.tune, 1),
+        chains=settings.chains,
+        cores=settings.cores or min(settings.chains, os.cpu_count() or 1),
+        seed=settings.seed,
+        progress_bar=settings.progressbar,
+        save_warmup=False,
+        target_accept=0.9,
+    )
+    groups = groups_of(result)
+    _check_complete(groups["posterior"], settings)
+    stats = groups["sample_stats"]
+    kept = ["diverging", "energy", "step_size", "n_steps", "depth", "logp", "mean_tree_accept"]
+    stats = stats[[name for name in kept if name in stats]]
+    names = {"logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth"}
+    return groups["posterior"], stats.rename({k: v for k, v in names.items() if k in stats})

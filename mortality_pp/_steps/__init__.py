@@ -1,1 +1,0 @@
-"""PyMC step methods around the kernels, and the drivers that run them."""

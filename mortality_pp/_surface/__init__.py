@@ -1,0 +1,1 @@
+"""What the log-bilinear families share."""

@@ -1,0 +1,1 @@
+"""The compiled posterior of a surface, and its moves."""

@@ -1,0 +1,1 @@
+"""Czado's Poisson Lee-Carter model."""

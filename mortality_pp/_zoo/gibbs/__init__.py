@@ -1,1 +1,0 @@
-"""The Lee-Carter models of Pedroza and of Czado, Delwarde and Denuit."""

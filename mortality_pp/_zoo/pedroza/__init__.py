@@ -1,0 +1,1 @@
+"""Pedroza's Gaussian Lee-Carter model."""
