@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import plot as plot
+from . import testing as testing
 from ._actuarial.blending import blend as blend
 from ._actuarial.closing import close as close
 from ._actuarial.prices import annuity as annuity

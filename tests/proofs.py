@@ -4,14 +4,19 @@ import warnings
 
 import arviz as az
 import numpy as np
+import xarray as xr
 from scipy import stats
 
 import mortality_pp as mpp
+from mortality_pp._compat import groups_of
+from mortality_pp._sampling.graph_laplace import start_point
 
 from support import QUIET
 
 # The chance that a correct sampler fails one whole check.
 _FALSE_ALARM = 1e-4
+# The comparison with NUTS must notice a shift of so many sds in any parameter.
+NOTICED_SHIFT = 0.4
 
 
 def _limit(comparisons):
@@ -22,43 +27,47 @@ def bound(model, data):
     """Return the model's problem, graph and step method, and the starting position."""
     model, prepared = model._bind(data, None)
     problem = model._problem(prepared)
-    graph = problem.graph()
-    start, parts = problem.start(), []
-    for variable in graph.free_RVs:
-        value, transform = np.asarray(start[variable.name]), graph.rvs_to_transforms[variable]
-        if transform is not None:
-            value = transform.forward(value, *variable.owner.inputs).eval(mode="FAST_COMPILE")
-        parts.append(value)
-    return problem, graph, problem.step(graph, 100, 1), np.concatenate(parts, axis=None)
+    graph = model._graph_of(problem, prepared)
+    step, start = problem.step(graph, 100, 1), start_point(graph, problem.start())
+    return problem, graph, step, np.concatenate([start[var.name] for var in step.vars], axis=None)
 
 
-def as_point(graph, position):
-    shapes = {var.name: var.type.shape for var in graph.value_vars}
+def as_point(step, position):
+    shapes = {var.name: var.type.shape for var in step.vars}
     parts = np.split(position, np.cumsum([int(np.prod(shape)) for shape in shapes.values()])[:-1])
     return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
-def assert_same_density(model, data, scatter=0.05):
-    """The step's log density, and the parameters it reports, are the graph's."""
+def assert_same_density(model, data, scatter=0.05, drawn_afterwards=()):
+    """The step's log density, and the parameters it reports, are the graph's.
+
+    The graph must have every parameter, but for states that it integrates out.
+    """
     problem, graph, step, start = bound(model, data)
-    reported = [var for var in graph.unobserved_value_vars if var.name in problem.layout.dims]
+    names = [name for name in problem.layout.dims if name not in drawn_afterwards]
+    assert set(names) <= set(graph.named_vars)
+    reported = graph.replace_rvs_by_values([graph[name] for name in names])
     evaluate = graph.compile_fn(
         [graph.logp(), *reported], inputs=graph.value_vars, mode="FAST_COMPILE"
     )
     rng, heights, gaps = np.random.default_rng(0), [], []
     for _ in range(5):
         position = start + scatter * rng.standard_normal(start.size)
-        point = as_point(graph, position)
+        point = as_point(step, position)
         height, *values = evaluate(point)
         heights.append(height)
         gaps.append(height - step.log_density(position))
         ours = problem.parameters({name: value[None, None] for name, value in point.items()}, rng)
-        for variable, value in zip(reported, values, strict=True):
+        for name, value in zip(names, values, strict=True):
             np.testing.assert_allclose(
-                np.ravel(ours[variable.name]), np.ravel(value), rtol=1e-8, atol=1e-12
+                np.ravel(ours[name]),
+                np.ravel(value),
+                1e-8,
+                1e-12 * np.abs(value).max(),
+                err_msg=name,
             )
     assert np.ptp(heights) > 0.01
-    assert np.ptp(gaps) < 1e-6 + 1e-11 * np.abs(heights).max()
+    assert np.ptp(gaps) < 1e-6 + 1e-11 * np.abs(heights).max(), "the densities differ"
 
 
 def _mean_and_error(draws):
@@ -66,52 +75,74 @@ def _mean_and_error(draws):
     return draws.mean(("chain", "draw")).values, (draws.std(("chain", "draw")) / ess**0.5).values
 
 
-def assert_same_draws(first, second):
-    """The shares of draws below three quantiles agree within Monte Carlo error."""
-    scores = {}
-    for name, ours in first.posterior.data_vars.items():
-        theirs = second.posterior[name]
-        ours, theirs = (
-            type(x)(x.values.reshape(*x.shape[:2], -1), dims=("chain", "draw", "entry"))
-            for x in (ours, theirs)
+def _scores(ours, theirs):
+    """Return, for each entry, how many standard errors apart its shares below a quantile are."""
+    ours, theirs = (
+        xr.DataArray(x.values.reshape(*x.shape[:2], -1), dims=("chain", "draw", "entry"))
+        for x in (ours, theirs)
+    )
+    moving = (ours.std(("chain", "draw")) > 1e-10 * abs(ours).max()).values
+    pooled = np.concatenate([x.values.reshape(-1, moving.size) for x in (ours, theirs)])
+    scores = []
+    for cut in np.quantile(pooled, [0.1, 0.5, 0.9], axis=0) if moving.any() else ():
+        (a, a_error), (b, b_error) = (
+            _mean_and_error(1.0 * (x < cut)[..., moving]) for x in (ours, theirs)
         )
-        moving = (ours.std(("chain", "draw")) > 1e-10 * abs(ours).max()).values
-        for level in (0.1, 0.5, 0.9) if moving.any() else ():
-            pooled = np.concatenate([x.values.reshape(-1, moving.size) for x in (ours, theirs)])
-            cut = np.quantile(pooled, level, axis=0)
-            (a, a_error), (b, b_error) = (
-                _mean_and_error(1.0 * (x < cut)[..., moving]) for x in (ours, theirs)
-            )
-            scores[name, level] = np.abs(a - b) / np.hypot(a_error, b_error)
-    worst = max(scores, key=lambda key: scores[key].max())
-    assert scores[worst].max() < _limit(sum(score.size for score in scores.values())), worst
+        scores.append(np.abs(a - b) / np.hypot(a_error, b_error))
+    return np.array(scores)
+
+
+def assert_same_draws(first, second):
+    """Two posteriors agree within Monte Carlo error, which is small enough for that to count.
+
+    Moving any one entry of the first by `NOTICED_SHIFT` must make the comparison fail.
+    """
+    scores = {name: _scores(ours, second[name]) for name, ours in first.data_vars.items()}
+    scores = {name: each for name, each in scores.items() if each.size}
+    limit = _limit(sum(each.size for each in scores.values()))
+    for name, each in scores.items():
+        assert each.max() < limit, f"the draws of {name} differ"
+    for name in scores:
+        shifted = first[name] + NOTICED_SHIFT * first[name].std(("chain", "draw"))
+        least = _scores(shifted, second[name]).max(axis=0).min()
+        assert least > limit, f"too few effective draws to notice a shift of {name}: {least}"
 
 
 def assert_agrees_with_nuts(model, data, **nuts):
-    fit = model.fit(data, **QUIET)
+    fit = model.fit(data, draws=2000, **QUIET)
     assert fit.posterior.attrs["sampler"] != "nuts"
     with warnings.catch_warnings():
-        # Slow mixing of NUTS only widens the Monte Carlo error.
+        # The comparison itself fails if NUTS mixes too slowly.
         warnings.simplefilter("ignore", mpp.ConvergenceWarning)
-        check = model.fit(data, method="nuts", cores=1, **QUIET, **nuts)
-    assert check.posterior.attrs["min_ess_bulk"] > 100
-    assert_same_draws(fit, check)
+        check = model.fit(data, method="nuts", cores=1, **QUIET, **{"draws": 2000, **nuts})
+    assert_same_draws(*(groups_of(each)["posterior"] for each in (fit, check)))
 
 
-def geweke_passes(prior_draws, simulate, advance, fit=None):
-    """Geweke's test, with independent replicates.
-
-    If (position, data) comes from the joint distribution, so does (advance(position, data), data).
-    `fit(position, data)` is a further statistic, such as the log-likelihood.
-    """
-    before, after = [], []
-    for position in prior_draws:
-        data = simulate(position)
-        for rows, each in ((before, position), (after, advance(position.copy(), data))):
-            rows.append(np.append(each, fit(each, data)) if fit else each)
-    ranks = stats.rankdata(np.concatenate([before, after]), axis=0) / (2 * len(before)) - 0.5
-    old, new = np.split(ranks, 2)
+def _keeps_the_joint(before, after, datasets, fit):
+    rows = [
+        np.append(position, fit(position, data))
+        for positions in (before, after)
+        for position, data in zip(positions, datasets, strict=True)
+    ]
+    old, new = np.split(stats.rankdata(rows, axis=0) / len(rows) - 0.5, 2)
     assert (np.abs(old - new) > 0.02).mean(axis=0).min() > 0.2, "the step hardly moves"
     changes = np.hstack([new - old, new**2 - old**2])
     scores = changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(len(changes))
     return np.abs(scores).max() < _limit(scores.size)
+
+
+def geweke_passes(prior_draws, simulate, advance, fit):
+    """Geweke's test, with independent replicates.
+
+    If (position, data) comes from the joint distribution, so does (advance(position, data), data).
+    The statistics are the position and `fit(position, data)`, the log-likelihood. Without that, a
+    step that ignored its data would pass; every run proves that such a step fails.
+    """
+    before, after, datasets = [], [], []
+    for position in prior_draws:
+        before.append(position)
+        datasets.append(simulate(position))
+        after.append(advance(position.copy(), datasets[-1]))
+    on_other_data = np.roll(after, 1, axis=0)
+    assert not _keeps_the_joint(before, on_other_data, datasets, fit), "the data do not count"
+    return _keeps_the_joint(before, after, datasets, fit)

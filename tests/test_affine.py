@@ -169,12 +169,13 @@ def test_filter_smoother_and_ffbs_match_a_joint_gaussian(observe):
 def test_log_density_is_the_graphs(model):
     data = danes((65, 74), (2005, 2012))
     data["deaths"][7:, -1] = np.nan
-    assert_same_density(model, data.assign(weight=1 + (data["year"] == 2007)), scatter=0.003)
+    weighted = data.assign(weight=1 + (data["year"] == 2007))
+    assert_same_density(model, weighted, scatter=0.003, drawn_afterwards=("x0", "X"))
 
 
 def test_draws_agree_with_nuts():
     assert_agrees_with_nuts(
-        mpp.AFRNS(observe="rates"), danes((70, 84), (2005, 2012)), tune=400, draws=400
+        mpp.AFRNS(observe="rates"), danes((70, 84), (2005, 2012)), tune=400, draws=1000
     )
 
 
@@ -197,12 +198,18 @@ def test_geweke():
     problem, _, step, _ = bound(mpp.AFRNS(priors=priors), danes((65, 70), (2008, 2012)))
     target, step.rng = problem.target, np.random.default_rng(0)
 
+    def system_at(position):
+        return affine.system_of(target, scalar_priors.to_bounded(target.priors, position[None])[0])[
+            0
+        ]
+
     def simulate(position):
-        system = affine.system_of(
-            target, scalar_priors.to_bounded(target.priors, position[None])[0]
-        )[0]
         return _simulated(
-            system, step.rng.normal(target.initial[0], target.initial[1] ** 0.5), 5, 6, step.rng
+            system_at(position),
+            step.rng.normal(target.initial[0], target.initial[1] ** 0.5),
+            5,
+            6,
+            step.rng,
         )
 
     def advance(position, y):
@@ -211,7 +218,17 @@ def test_geweke():
         )
         return step.advance(position, 2)[0][-1]
 
-    assert geweke_passes(step.rng.normal(*target.priors[:, 1:3].T, (1500, 8)), simulate, advance)
+    def fit(position, y):
+        mean, covariance, a, b, noise = _joint(system_at(position), target.initial[0], 5, 6)
+        errors = y.ravel() - a - b @ mean
+        covariance = b @ covariance @ b.T + np.diag(noise)
+        return (
+            -(errors @ np.linalg.solve(covariance, errors) + np.linalg.slogdet(covariance)[1]) / 2
+        )
+
+    assert geweke_passes(
+        step.rng.normal(*target.priors[:, 1:3].T, (1500, 8)), simulate, advance, fit
+    )
 
 
 @cache

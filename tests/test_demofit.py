@@ -102,7 +102,13 @@ def test_star_geweke():
             free
         ]
 
-    assert geweke_passes((from_prior() for _ in range(3000)), simulate, advance)
+    def fit(position, moments):
+        mu, a, b, log_variance = unpacked(position)
+        weights = np.column_stack([-mu, -a, -b, np.ones(3)])
+        squares = np.einsum("xi,xij,xj->x", weights, moments, weights)
+        return -0.5 * (squares / np.exp(log_variance) + 6 * log_variance).sum()
+
+    assert geweke_passes((from_prior() for _ in range(3000)), simulate, advance, fit)
 
 
 def test_star_shocks_have_the_residuals_covariance():

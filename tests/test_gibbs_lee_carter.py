@@ -91,7 +91,11 @@ def test_geweke_pedroza():
     def advance(state, y):
         return pedroza.transitions(target._replace(y=y), state, 1, 2, rng)[0]
 
-    assert geweke_passes(states(), simulate, advance)
+    def fit(state, y):
+        mean = state[:3, None] + np.outer(state[3:6], state[6:12])
+        return (-0.5 * ((y - mean) ** 2 / np.exp(state[-3:, None]) + state[-3:, None])).sum()
+
+    assert geweke_passes(states(), simulate, advance, fit)
 
 
 def test_geweke_czado():
@@ -143,7 +147,11 @@ def test_geweke_czado():
         step._warmup.step_size = 0.3
         return step.advance(position, 3)[0][-1]
 
-    assert geweke_passes(positions(), simulate, advance)
+    def fit(position, deaths):
+        eta = surface.predictor(target.flat.surface, linear.to_values(chart, position[:-5]))
+        return deaths @ eta - target.flat.cells.size @ np.exp(eta)
+
+    assert geweke_passes(positions(), simulate, advance, fit)
 
 
 @given(st.floats(-30, 30), st.floats(0.01, 10))

@@ -12,7 +12,12 @@ RECORD = Path(__file__).with_name("interface.json")
 
 
 def _public():
-    for prefix, module in (("", mpp), ("plot.", mpp.plot), ("datasets.", mpp.datasets)):
+    for prefix, module in (
+        ("", mpp),
+        ("plot.", mpp.plot),
+        ("datasets.", mpp.datasets),
+        ("testing.", mpp.testing),
+    ):
         for name in module.__all__:
             thing = getattr(module, name)
             if callable(thing):

@@ -73,7 +73,9 @@ def test_kernels_run_where_no_cache_can_be_written():
     # Files in the folders' places stop even the superuser.
     for blocked in ("mortality_pp/_numerics/__pycache__", "home"):
         Path(blocked).touch()
-    code = "import mortality_pp._numerics.linear as k, numpy; print(k.total(numpy.ones(3)), k.__file__)"
+    code = (
+        "import mortality_pp._numerics.linear as k, numpy;print(k.total(numpy.ones(3)), k.__file__)"
+    )
     environment = {"HOME": str(Path("home").resolve()), "PYTHONPATH": "."}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert printed.startswith(f"3.0 {Path.cwd()}")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mortality_pp as mpp
 from mortality_pp._zoo.trend import kernel as trend
@@ -87,7 +88,13 @@ def test_geweke():
         step._warmup.step_size = 0.3
         return step.advance(position, 3)[0][-1]
 
-    assert geweke_passes((from_prior() for _ in range(1500)), simulate, advance)
+    def fit(position, deaths):
+        eta = trend.predictor(target, trend_step.coefficients(target, position))
+        dispersion = np.exp(position[-1]) * target.steadiness
+        chance = 1 / (1 + target.cells.size * np.exp(eta) / dispersion)
+        return stats.nbinom.logpmf(deaths, dispersion, chance).sum()
+
+    assert geweke_passes((from_prior() for _ in range(1500)), simulate, advance, fit)
 
 
 def test_future_indexes_are_the_state_space_models():

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mortality_pp as mpp
-from mortality_pp._core.model import Fitted
+from mortality_pp._core.engine import Fitted
 
 from support import short_fit
 from zoo import FAMILIES, MODELS, ONE_YEAR, small_data

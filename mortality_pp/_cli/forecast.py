@@ -94,9 +94,11 @@ def run(options: Namespace) -> None:
     from .._workflow.overview import headline
 
     with outputs.staged(options.out) as folder:
-        labels = [labels for labels, _ in inputs.populations(data, [] if model._joint else None)]
+        labels = [
+            labels for labels, _ in inputs.populations(data, [] if model._engine._joint else None)
+        ]
         job = partial(_forecast, model, options, outputs.numbered(folder, "fit", labels, ".nc"))
-        done = for_each_population(job, data, model._joint)
+        done = for_each_population(job, data, model._engine._joint)
         first = done[0].result
         tables = {
             stem: pd.concat([each.result.tables[stem] for each in done], ignore_index=True)
@@ -106,8 +108,8 @@ def run(options: Namespace) -> None:
             outputs.write_csv(table, folder / f"{stem}.csv")
         names = pd.Index([each.name for each in done], name="population_")
         joined = xr.concat([each.result.expectancy for each in done], names)
-        _draw(joined, model._title, folder / "life_expectancy.png")
-        print(f"{model._title}: {first.caption}, median (95% interval)")
+        _draw(joined, model._engine._title, folder / "life_expectancy.png")
+        print(f"{model._engine._title}: {first.caption}, median (95% interval)")
         outputs.show(headline(tables["life_expectancy"], first.time, first.last))
         for each in done:
             print(f"{each.name}: " * bool(each.name) + each.result.verdict)

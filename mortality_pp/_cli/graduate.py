@@ -57,6 +57,7 @@ def _graduate(
 ) -> tuple[pd.DataFrame, str]:
     from matplotlib.figure import Figure
 
+    from .._core.engine import Fitted
     from .._report.page import write
     from .._workflow.overview import limit_of, table_of, verdict
     from .._workflow.storage import save
@@ -79,7 +80,7 @@ def _graduate(
     curves(fit, ax=figure.add_subplot())
     figure.savefig(paths["rates"][labels], dpi=130)
     remark = "" if limit is None else f" The table is not closed: ex counts up to age {limit:g}."
-    return outputs.with_keys(table, fit.constant_data), verdict(fit) + remark
+    return outputs.with_keys(table, Fitted.of(fit).data), verdict(fit) + remark
 
 
 def run(options: Namespace) -> None:
@@ -106,7 +107,7 @@ def run(options: Namespace) -> None:
         outputs.write_csv(table, folder / "life_table.csv")
         outputs.write_xlsx(table, folder / "life_table.xlsx")
         rows = table[table["age"].isin([table["age"].min(), 20, 40, 65, 80])]
-        print(f"{model._title}: life expectancy, median (95% interval)")
+        print(f"{model._engine._title}: life expectancy, median (95% interval)")
         text = rows.apply("{0[ex]:.2f} ({0[ex_lower]:.2f}-{0[ex_upper]:.2f})".format, axis=1)
         outputs.show(rows.loc[:, :"age"].assign(ex=text))
         for each in done:

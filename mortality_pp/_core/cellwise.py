@@ -7,28 +7,37 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.jit import Floats
+from .engine import Fitted
 from .likelihoods import Observations
-from .model import Fitted
-
-_CHUNK = 2_000_000
 
 
 def cell_rates(fitted: Fitted) -> Iterator[tuple[Floats, Floats]]:
     """Yield (rates, dispersion) of the used cells, for a few draws at a time."""
     used = fitted.observations.used.values
-    size = max(_CHUNK // used.size, 1)
-    for first in range(0, fitted.count, size):
-        part = fitted.take(np.arange(first, min(first + size, fitted.count)))
+    for part in fitted.in_parts(used.size):
         yield fitted.model._observed_scale(part)[:, used], fitted.model._dispersion(part, used)
 
 
 def cell_log_likelihoods(fitted: Fitted) -> Iterator[Floats]:
+    if fitted.own_observed:
+        yield from fitted.own_observed.log_likelihoods(fitted)
+        return
     cells = fitted.observations
     for mx, dispersion in cell_rates(fitted):
         eta = cells.likelihood.to_predictor(mx)
         yield cells.weight * cells.likelihood.log_density(
             cells.response, cells.size, eta, dispersion
         )
+
+
+def cell_replicates(fitted: Fitted, rng: np.random.Generator) -> Iterator[Floats]:
+    """Yield each draw's replicate of the observations, for a few draws at a time."""
+    if fitted.own_observed:
+        yield from fitted.own_observed.replicates(fitted, rng)
+        return
+    likelihood, size = fitted.model._likelihood, fitted.observations.size
+    for mx, dispersion in cell_rates(fitted):
+        yield likelihood.simulate(size, likelihood.mean(size, mx), dispersion, rng)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from .._data.ages import WIDE_BELOW, spacing, whole_if_possible
 from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, warn
 from .._numerics.jit import Floats
-from .model import Fitted
+from .engine import Fitted
 
 
 def one_table(data: xr.Dataset, name: str) -> xr.Dataset:

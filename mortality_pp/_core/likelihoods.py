@@ -293,13 +293,13 @@ class Observations:
         )
         return kernel.Cells(self.likelihood.code, *(array.ravel() for array in arrays))
 
-    def labelled(self, values: Floats) -> xr.Dataset:
+    def labelled(self, values: Floats, name: str | None = None) -> xr.Dataset:
         """Label values of the used cells, with or without (chain, draw) in front."""
         places = zip(self.used.dims, np.nonzero(self.used.values), strict=True)
         coords: dict[Any, Any] = {dim: ("cell", self.used[dim].values[at]) for dim, at in places}
         dims = ("chain", "draw", "cell")[-values.ndim :]
         coords |= {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
-        return xr.Dataset({self.likelihood.response_name: (dims, values)}, coords)
+        return xr.Dataset({name or self.likelihood.response_name: (dims, values)}, coords)
 
     def of_used_cells(self, grid: Any) -> Any:
         """Pick the used cells out of a tensor on the grid of the data."""

@@ -1,58 +1,180 @@
 """What every model offers."""
 
 import dataclasses
-import secrets
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from .._checkpoint import Checkpoint
-from .._compat import Fit, groups_of, make_fit
-from .._data.dataset import as_dataset
-from .._errors import DataError, FitWarning, check_choice, check_count, listing, spans, warn
+from .._compat import Fit
+from .._data.dataset import as_dataset, without_further_variables
+from .._errors import FitWarning, check_choice, check_count, warn
 from .._files import PathLike
-from .._numerics.jit import Floats
-from .._sampling.drivers import Draws, Settings, one_blas_thread
-from .._version import FORMAT_VERSION, __version__
-from .likelihoods import Likelihood, Observations
+from .._sampling.drivers import Settings, one_blas_thread
+from . import priors as prior_tools
+from .building import birth_years, current, new_graph
+from .engine import Engine, Seed, assemble, whole_seed
+from .graph_engine import GraphEngine
+from .likelihoods import Observations, Poisson, with_weights
 from .priors import Prior, as_prior
-from .problem import Estimate, Problem, Refit, sample
-from .shock_search import late_shock_years
-from .spec import FrozenMap, Spec, from_json, frozen, public_classes, to_json
-
-Seed = int | np.random.Generator | None
+from .problem import Estimate, Problem, sample
+from .spec import (
+    FrozenMap,
+    Spec,
+    frozen,
+    is_public_class,
+    public_classes,
+    remember,
+    to_json,
+)
 
 
 @dataclass(frozen=True, repr=False)
-class Model(Spec, ABC):
+class Model(Spec):
     """What every model is: an immutable specification that holds no data.
+
+    For a model of your own, subclass this or a built-in model, and write `log_rates`.
+    Its options are the fields of a frozen dataclass. Set the class attribute `joint` to True
+    if it fits several populations together, so that `backtest` does not split them.
 
     Examples
     --------
-    >>> isinstance(mpp.LeeCarter(), mpp.Model)
-    True
+    >>> import pymc as pm
+    >>> class Steady(mpp.Model):
+    ...     def log_rates(self, data):
+    ...         alpha = pm.Normal("alpha", -4, 3, dims="age")
+    ...         drift = pm.Normal("drift", 0, 0.02)
+    ...         return alpha[:, None] + drift * (data["year"].values - 2000)
+    >>> data = mpp.datasets.denmark().sel(sex="male", age=slice(70, 74), year=slice(2000, None))
+    >>> fit = Steady().fit(data, "laplace", draws=100, random_seed=1)
+    >>> mpp.forecast(fit, 10, random_seed=1).shape
+    (4, 100, 5, 10)
     """
 
     _: KW_ONLY
     priors: Mapping[str, Any] = field(default_factory=FrozenMap)
 
-    _methods: ClassVar[tuple[str, ...]] = ("mcmc", "nuts", "laplace", "mle")
-    _bootstraps: ClassVar[tuple[str, ...]] = ("semiparametric", "residual")
-    _joint: ClassVar[bool] = False  # Whether it fits several populations together.
-    _takes_start: ClassVar[bool] = False
-    _starts_from_observed: ClassVar[bool] = False  # Whether forecasts need no jump-off.
+    joint: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        remember(cls)
 
     def __post_init__(self) -> None:
         given = dict(self.priors or {})
         self._set(priors={name: self._as_prior(name, prior) for name, prior in given.items()})
         super().__post_init__()
+
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        """Define the priors, and return the log central rates.
+
+        It runs inside a ``pm.Model`` that has the data's coordinates, and `cohort`. A forecast
+        runs it again on more years, whose deaths and exposures are empty.
+
+        Parameters
+        ----------
+        data : xarray.Dataset
+            The data, with each cell's `weight`, and any further variables such as covariates.
+
+        Returns
+        -------
+        tensor
+            With the data's dimensions: age, year, and any further keys.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> class WithHeat(mpp.LeeCarter):
+        ...     def log_rates(self, data):
+        ...         effect = pm.Normal("effect", 0, 0.1)
+        ...         return super().log_rates(data) + effect * data["heat"].values
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define log_rates.")
+
+    def observe(self, log_mx: TensorVariable, data: xr.Dataset) -> None:
+        """Add the observed variable. By default it is Poisson, with weights and fractional deaths.
+
+        Your own must add one observed variable. It has the data's shape if every weight is 1,
+        or else a value for each cell with weight, and applies those weights itself.
+
+        Parameters
+        ----------
+        log_mx : tensor
+            What `log_rates` returned.
+        data : xarray.Dataset
+            As in `log_rates`.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> class Robust(mpp.LeeCarter):
+        ...     def observe(self, log_mx, data):
+        ...         seen = np.log(data["deaths"] / data["exposure"]).values
+        ...         noise = pm.HalfNormal("noise", 0.1)
+        ...         pm.StudentT("log_mx", nu=4, mu=log_mx, sigma=noise, observed=seen)
+        """
+        cells = Observations.of(
+            data if "weight" in data else with_weights(data, Poisson()), Poisson()
+        )
+        cells.add_to_graph(cells.of_used_cells(log_mx))
+
+    def prior(self, name: str, default: Any, dims: str | tuple[str, ...] = ()) -> TensorVariable:
+        """Add a variable to the graph, with a prior that `priors=` can replace.
+
+        Parameters
+        ----------
+        name : str
+        default : Prior or PyMC distribution
+        dims : str or tuple of str
+
+        Returns
+        -------
+        tensor
+
+        Examples
+        --------
+        >>> class Level(mpp.Model):
+        ...     def log_rates(self, data):
+        ...         return self.prior("alpha", mpp.Prior("Normal", mu=-4, sigma=3), "age")
+        >>> data = mpp.datasets.denmark().sel(sex="male", year=2012)
+        >>> Level(priors={"alpha": mpp.Prior("Laplace", mu=-4, b=2)}).build(data).free_RVs
+        [alpha...]
+        """
+        if building := current():
+            building.priors.add(name)
+        chosen = self.priors.get(name) or as_prior(name, default)
+        return prior_tools.variable(chosen, name, (dims,) if isinstance(dims, str) else dims)
+
+    @staticmethod
+    def by_cell(effect: TensorVariable, data: xr.Dataset) -> TensorVariable:
+        """Spread a variable that has the dimension `cohort` over age and year.
+
+        Parameters
+        ----------
+        effect : tensor
+        data : xarray.Dataset
+            As in `log_rates`.
+
+        Returns
+        -------
+        tensor
+
+        Examples
+        --------
+        >>> data = xr.Dataset(coords={"age": [60, 61], "year": [2000, 2001]})
+        >>> mpp.Model.by_cell(np.array([1939, 1940, 1941]), data)
+        array([[1940, 1941],
+               [1939, 1940]])
+        """
+        born = data["year"].values - data["age"].values[:, None]
+        return effect[np.searchsorted(birth_years(data), born).ravel()].reshape(born.shape)
 
     def build(
         self, data: xr.Dataset | pd.DataFrame, priors: Mapping[str, Any] | None = None
@@ -76,7 +198,7 @@ class Model(Spec, ABC):
         """
         with one_blas_thread():
             model, prepared = self._bind(data, priors)
-            return model._problem(prepared).graph()
+            return model._graph(prepared)
 
     def fit(
         self,
@@ -141,283 +263,120 @@ class Model(Spec, ABC):
         >>> fit.posterior["kappa"].dims
         ('chain', 'draw', 'year')
         """
-        check_choice(f"For {type(self).__name__}, method", method, self._methods)
+        if self._changes("build"):
+            raise TypeError(
+                f"{type(self).__name__} overrides build, which fit does not call. Override "
+                "log_rates or observe instead."
+            )
+        check_choice(f"For {type(self).__name__}, method", method, self._engine._methods)
         counts = {"draws": draws, "chains": chains, "cores": 1 if cores is None else cores}
         for name, count in counts.items():
             check_count(name, count)
         check_count("tune", tune or 0, 0)
         if method != "mle" and (start is not None or checkpoint is not None):
             raise ValueError("start and checkpoint apply only to method='mle'.")
-        if start is not None and not self._takes_start:
+        if start is not None and not self._engine._takes_start:
             raise ValueError(f"{type(self).__name__} finds its own start. Leave out start.")
         seed, start = whole_seed(random_seed), None if start is None else frozen(start)
         with one_blas_thread():
             model, prepared = self._bind(data, priors)
             if message := model._shock_warning(prepared):
                 warn(message, FitWarning)
-            store = Checkpoint(checkpoint, to_json(model), prepared, start)
+            store = Checkpoint(checkpoint, to_json(model._spec), prepared, start)
             settings = Settings(draws, tune, chains, cores, seed, bool(progressbar), start, store)
             return assemble(
                 model, prepared, model._estimate(prepared, method, settings), method, settings.seed
             )
 
-    def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Self, xr.Dataset]:
+    def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Engine, xr.Dataset]:
         model = dataclasses.replace(self, priors={**self.priors, **priors}) if priors else self
-        prepared = model._prepare(model._weighted(as_dataset(data)))
-        return model._storable(prepared), prepared
-
-    def _weighted(self, data: xr.Dataset) -> xr.Dataset:
-        """Apply the model's own weights."""
-        return data
-
-    def _completed(self, fitted: "Fitted", rng: np.random.Generator) -> xr.Dataset:
-        """Return the posterior with any parameters that follow from the others."""
-        return fitted.posterior
-
-    def _add_shocks(
-        self, fitted: "Fitted", mx: xr.DataArray, future: "Future | None" = None
-    ) -> None:
-        """Multiply rates in place by the effects of shock years."""
-        return None
-
-    def _shock_advice(self, years: list[int]) -> str | None:
-        """Say how to keep these years out of the trend; None if that has been seen to."""
-        return (
-            f"End the data in {years[0] - 1}, or use a model that takes shock_years=, such as "
-            "SmoothTrend or LeeCarter."
-        )
-
-    def _shock_warning(self, data: xr.Dataset) -> str | None:
-        """Describe a shock in the last years of the data that this model takes as trend."""
-        if self._shock_advice([0]) is None or not (years := late_shock_years(data)):
-            return None
-        return (
-            f"Mortality in {spans(years)} looks like a passing shock, which {self._title} takes "
-            f"as part of the trend. {self._shock_advice(years)}"
-        )
+        engine = model._engine
+        prepared = prepared_for(engine, as_dataset(data, further=True))
+        return engine._storable(prepared), prepared
 
     def _as_prior(self, name: str, value: Any) -> Prior:
         return as_prior(name, value)
 
-    def _storable(self, data: xr.Dataset) -> Any:
-        """Return an equal model that JSON can hold."""
-        return self
-
-    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
-        return (
-            self._mle(data, settings)
-            if method == "mle"
-            else sample(self._problem(data), method, settings)
-        )
+    def _changes(self, method: str) -> bool:
+        """Say whether a user's subclass overrides a method of the library's nearest class."""
+        own = getattr(type(self), method)
+        return callable(own) and own is not getattr(self._built_in, method)
 
     @property
-    @abstractmethod
-    def _likelihood(self) -> Likelihood: ...
+    def _built_in(self) -> type["Model"]:
+        return next(kind for kind in type(self).__mro__ if is_public_class(kind))
 
-    @abstractmethod
-    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
-        """Check the data, and return them as the fit stores them: with each cell's `weight`."""
+    @property
+    def _engine(self) -> Engine:
+        return GraphEngine(self, None, self._changes("observe"))
+
+
+def prepared_for(engine: Engine, data: xr.Dataset) -> xr.Dataset:
+    """Return the data as a fit stores them."""
+    data = data if engine._takes_covariates else without_further_variables(data)
+    return engine._prepare(engine._weighted(data))
+
+
+@dataclass(frozen=True, repr=False)
+class Family(Model, Engine):
+    """A built-in model. It adds to its graph a step method, and NumPy's rates and forecasts."""
+
+    @property
+    def _spec(self) -> Spec:
+        return self
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether the graph is `log_rates` and `observe`, so that a subclass can change them."""
+        return self._built_in.log_rates is not Model.log_rates
+
+    @property
+    def _engine(self) -> Engine:
+        changed = [method for method in ("log_rates", "observe") if self._changes(method)]
+        if changed and not self._is_open:
+            raise TypeError(
+                f"{type(self).__name__} overrides {changed[0]}, which this family does not use. "
+                "SmoothTrend, the GAPC family and Model itself can be extended in that way."
+            )
+        return GraphEngine(self, self, "observe" in changed) if changed else self
 
     @abstractmethod
     def _problem(self, data: xr.Dataset) -> Problem: ...
 
     @abstractmethod
-    def _rates(self, fitted: "Fitted", ages: Any) -> xr.DataArray:
-        """Return draws of the rates, at the data's ages if `ages` is None."""
+    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate: ...
 
-    @abstractmethod
-    def _parameter_count(self, fitted: "Fitted") -> float: ...
+    def _bound(self, data: xr.Dataset) -> tuple[Any, xr.Dataset]:
+        """Return the problem and the prepared data for the graph that is being built."""
+        building = current()
+        if building and building.is_own(self, data):
+            if None not in building.problems:
+                building.problems[None] = self._problem(data)
+            return building.problems[None], data
+        prepared = self._prepare(as_dataset(data))  # It is a part of another model's graph.
+        problem = self._problem(prepared)
+        if building:
+            building.problems[id(problem)] = problem
+        return problem, prepared
 
-    @property
-    def _title(self) -> str:
-        return type(self).__name__
+    def _graph_of(self, problem: Problem, data: xr.Dataset) -> pm.Model:
+        if not self._is_open:
+            return problem.graph()
+        with new_graph(self, data) as building:
+            building.problems[None] = problem
+            self.observe(self.log_rates(data), data)
+        return building.graph
 
-    def _observed_scale(self, fitted: "Fitted") -> Floats:
-        """Return (draw, grid) of what the likelihood observes; for most models, the rates."""
-        mx = self._rates(fitted, None).values
-        return mx.reshape(fitted.count, *mx.shape[2:])
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        return self._graph_of(self._problem(data), data)
 
-    def _spread(self, fitted: "Fitted") -> xr.DataArray:
-        """Return draws of the likelihood's dispersion, along the dimensions where it varies."""
-        return self._likelihood.spread(fitted.posterior[self._likelihood.dispersion_name])
-
-    def _dispersion(self, fitted: "Fitted", used: np.ndarray) -> Floats:
-        """Return the likelihood's dispersion, as (draw, 1) or (draw, used cell)."""
-        if self._likelihood.dispersion_name is None:
-            return np.ones((fitted.count, 1))
-        values = self._spread(fitted)
-        if values.ndim == 2:
-            return values.values.reshape(-1, 1)
-        spread = values.variable.set_dims(
-            {**dict(list(values.sizes.items())[:2]), **fitted.data["weight"].sizes}
-        )
-        return spread.values[:, :, used].reshape(fitted.count, -1)
-
-    def _log_likelihoods(self, fitted: "Fitted") -> tuple[float, float] | None:
-        """Return the log-likelihood at the draws' centre and its mean, if not a sum over cells."""
-        return None
-
-    def _standardised_residuals(self, fitted: "Fitted") -> Floats | None:
-        """Return the family's own definition, if it has one."""
-        return None
-
-    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
-        raise NotImplementedError
-
-    def _replicator(
-        self, fitted: "Fitted", kind: str, deaths: str
-    ) -> Callable[[np.random.Generator], Draws | None] | None:
-        """Return a function that gives one bootstrap replicate, if not by resampling cells."""
-        return None
-
-    def _refitter(self, fitted: "Fitted") -> Refit:
-        """Return a function that repeats this "mle" fit on other responses."""
-        raise NotImplementedError
-
-    def _predictive(
-        self, fitted: "Fitted", mx: xr.DataArray, rng: np.random.Generator
-    ) -> xr.DataArray | None:
-        """Add the family's own kind of noise to rates, if it has one."""
-        return None
-
-    def _review(self, mx: xr.DataArray) -> None:
-        """Warn about rates that are on their way to the user."""
-        return None
-
-    def _components(self, fitted: "Fitted", ages: Floats) -> dict[str, xr.DataArray]:
-        """Return the terms that add up to a law."""
-        raise DataError(f"{type(self).__name__} is not a law, so it has no terms to show.")
-
-    def _indexes(self, fitted: "Fitted", future: "Future") -> xr.Dataset:
-        """Return the time-varying parameters, past and future."""
-        raise DataError(f"{type(self).__name__} has no time indexes.")
-
-    def _forecast(self, fitted: "Fitted", future: "Future") -> xr.DataArray:
-        raise DataError(
-            f"{type(self).__name__} describes one year and cannot forecast. Use rates(fit), "
-            "or fit a model such as LeeCarter to several years."
-        )
-
-
-@dataclass(frozen=True)
-class Future:
-    """What to forecast. `past` counts the latest fitted years to put in front."""
-
-    horizon: int
-    past: int
-    central: bool
-    rng: np.random.Generator
-    offset: xr.DataArray | None = None
-    from_observed: bool = False
-    with_shocks: bool = True
-
-    def shocks(self, *shape: int) -> Floats:
-        return np.zeros(shape) if self.central else self.rng.standard_normal(shape)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A fit, opened."""
-
-    model: Model
-    data: xr.Dataset
-    posterior: xr.Dataset
-
-    @classmethod
-    def of(cls, fit: Fit) -> "Fitted":
-        groups = groups_of(fit)
-        if (
-            not {"posterior", "constant_data"} <= set(groups)
-            or "model" not in groups["posterior"].attrs
-        ):
-            raise DataError("This is not a fit from mortality_pp: it lacks the model or its data.")
-        posterior = groups["posterior"]
-        for dim in ("draw", "chain"):
-            posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
-        model = from_json(posterior.attrs["model"])
-        if not isinstance(model, Model):
-            raise DataError("The fit's specification is not a model.")
-        return cls(model, groups["constant_data"], posterior.transpose("chain", "draw", ...))
-
-    @property
-    def method(self) -> str:
-        return str(self.posterior.attrs["method"])
-
-    @property
-    def is_posterior(self) -> bool:
-        return self.method not in ("mle", "bootstrap")
-
-    @property
-    def count(self) -> int:
-        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
-
-    @cached_property
-    def observations(self) -> Observations:
-        return Observations.of(self.data, self.model._likelihood)
-
-    def as_fit(self, stats: xr.Dataset | None = None) -> Fit:
-        groups = {"posterior": self.posterior} | ({} if stats is None else {"sample_stats": stats})
-        groups["observed_data"] = self.observations.labelled(self.observations.response)
-        return make_fit(groups | {"constant_data": self.data.copy(deep=True)})
-
-    def draws(self, name: str) -> Floats:
-        """Return a parameter with chains and draws joined in the first axis."""
-        values = self.posterior[name].values
-        return values.reshape(self.count, *values.shape[2:])
-
-    def take(self, positions: Any) -> "Fitted":
-        """Return these draws, counted across the chains, as one chain."""
-        chain, draw = np.divmod(positions, self.posterior.sizes["draw"])
-        bare = self.posterior.drop_vars(["chain", "draw"], errors="ignore")
-        picked = bare.isel(chain=xr.Variable("draw", chain), draw=xr.Variable("draw", draw))
-        picked = picked.expand_dims(chain=[0]).assign_coords(draw=np.arange(len(draw)))
-        return Fitted(self.model, self.data, picked)
-
-    def label(self, values: Floats, **axes: Any) -> xr.DataArray:
-        """Label rates whose first axis joins chains and draws. `axes` replace the data's."""
-        grid = self.data["weight"]
-        coords: dict[Any, Any] = {
-            k: v.variable for k, v in grid.coords.items() if not set(v.dims) & set(axes)
-        }
-        coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
-        shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
-        return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
+    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
+        if method == "mle":
+            return self._mle(data, settings)
+        problem = self._problem(data)
+        return sample(problem, lambda: self._graph_of(problem, data), method, settings)
 
 
 def public_models() -> dict[str, type[Model]]:
     kinds = public_classes().items()
     return {name: kind for name, kind in kinds if issubclass(kind, Model) and kind is not Model}
-
-
-def at_fitted_ages(mx: xr.DataArray, ages: Any) -> xr.DataArray:
-    if ages is not None and (absent := np.setdiff1d(ages, mx["age"])).size:
-        raise DataError(
-            f"This model has rates only at its fitted ages, not at {listing(absent)}. "
-            "Use close to continue them."
-        )
-    return mx if ages is None else mx.sel(age=ages)
-
-
-def whole_seed(random_seed: Seed) -> int:
-    if random_seed is None:
-        return secrets.randbits(62)
-    if isinstance(random_seed, np.random.Generator):
-        return int(random_seed.integers(2**62))
-    check_count("random_seed", random_seed, 0)
-    if random_seed >= 2**63:
-        raise ValueError("random_seed must be below 2**63.")
-    return int(random_seed)
-
-
-def assemble(model: Model, data: xr.Dataset, estimate: Estimate, method: str, seed: int) -> Fit:
-    """Pack an estimate into the fit that users get."""
-    attrs = {"model": to_json(model), "method": method, "random_seed": seed, **estimate.attrs}
-    attrs |= {
-        "format_version": FORMAT_VERSION,
-        "mortality_pp_version": __version__,
-        "pymc_version": pm.__version__,
-    }
-    posterior = model._completed(
-        Fitted(model, data, estimate.posterior), np.random.default_rng([seed, 3])
-    )
-    return Fitted(model, data, posterior.assign_attrs(attrs)).as_fit(estimate.stats)

@@ -7,13 +7,22 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Fit
-from .._data.dataset import describe_cell, observed_rates, time_of
+from .._data.dataset import describe_cell, further_variables, observed_rates, time_of
 from .._data.limits import check_result_size
-from .._errors import DataError, DataWarning, FitWarning, check_choice, check_count, collected, warn
+from .._errors import (
+    DataError,
+    DataWarning,
+    FitWarning,
+    check_choice,
+    check_count,
+    collected,
+    listing,
+    warn,
+)
 from .._numerics.jit import Floats
 from .dating import Calendar
+from .engine import Fitted, Future, Seed
 from .long_term import LongTerm, converge
-from .model import Fitted, Future, Seed
 from .plausibility import complaint
 
 _DEFAULT_PATHS = 1000
@@ -120,6 +129,18 @@ def _paths(fit: Fit, horizon: int, central: bool, paths: int | None) -> Fitted:
     return fitted if paths is None else fitted.take(np.arange(paths) * fitted.count // paths)
 
 
+def _checked_covariates(fitted: Fitted, covariates: xr.Dataset | None) -> xr.Dataset | None:
+    if covariates is None:
+        return None
+    if not isinstance(covariates, xr.Dataset):
+        raise TypeError(f"covariates must be an xarray.Dataset, not {type(covariates).__name__}.")
+    if not set(further_variables(fitted.data)) & set(covariates.data_vars):
+        raise DataError(
+            f"This fit of {fitted.model._title} has no covariate {listing(covariates.data_vars)}."
+        )
+    return covariates
+
+
 def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> None:
     """Scale the future in place, so that it starts from the last observed rates."""
     likelihood, last = fitted.model._likelihood, fitted.data.isel({time: [-1]})
@@ -163,7 +184,7 @@ def _check_against_history(
     fitted: Fitted, future: Future, long_term: LongTerm | None, calendar: Calendar
 ) -> None:
     """Warn if the median forecast breaks with the recent past of the fit's own data."""
-    if future.offset is not None or "offset" in fitted.data:
+    if future.offset is not None or future.covariates is not None or "offset" in fitted.data:
         return  # The user's own scenario may rightly break with it.
     count = min(fitted.count, _CHECKED_DRAWS)
     few = fitted.take(np.arange(count) * fitted.count // count)
@@ -188,6 +209,7 @@ def forecast(
     offset: xr.DataArray | None = None,
     long_term_rate: float | xr.DataArray | None = None,
     convergence_years: float | xr.DataArray = 20,
+    covariates: xr.Dataset | None = None,
 ) -> xr.DataArray:
     """Simulate future central death rates. Each draw is one whole path.
 
@@ -214,6 +236,8 @@ def forecast(
         improvement passes smoothly to it; the shocks around that stay.
     convergence_years : float or xarray.DataArray
         How long that takes.
+    covariates : xarray.Dataset, optional
+        For a model of your own: the future years of the further variables in its data.
 
     Returns
     -------
@@ -246,12 +270,13 @@ def forecast(
         rng=np.random.default_rng(random_seed),
         offset=calendar.model_offset(offset),
         from_observed=jump_off == "observed",
+        covariates=_checked_covariates(fitted, covariates),
     )
     long_term = None if long_term_rate is None else LongTerm(long_term_rate, convergence_years)
     mx = calendar.dated(_guided_paths(fitted, future, long_term))
     mx = mx if include_past else mx.isel({time: slice(past, None)})
     fitted.model._review(mx)
-    _check_against_history(Fitted.of(fit), future, long_term, calendar)
+    _check_against_history(fitted, future, long_term, calendar)
     return mx
 
 
@@ -262,6 +287,7 @@ def forecast_indexes(
     central: bool = False,
     paths: int | None = None,
     random_seed: Seed = None,
+    covariates: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Simulate a model's period and cohort indexes, joined to their past.
 
@@ -269,7 +295,7 @@ def forecast_indexes(
 
     Parameters
     ----------
-    fit, horizon, central, paths, random_seed
+    fit, horizon, central, paths, random_seed, covariates
         As in `forecast`.
 
     Returns
@@ -284,6 +310,12 @@ def forecast_indexes(
     """
     fitted = _paths(fit, horizon, central, paths)
     calendar = Calendar(fitted.data, horizon)
-    future = Future(calendar.model_horizon, 0, central, np.random.default_rng(random_seed))
+    future = Future(
+        horizon=calendar.model_horizon,
+        past=0,
+        central=central,
+        rng=np.random.default_rng(random_seed),
+        covariates=_checked_covariates(fitted, covariates),
+    )
     indexes = fitted.model._indexes(fitted, future)
     return xr.Dataset({name: calendar.dated(values) for name, values in indexes.items()})

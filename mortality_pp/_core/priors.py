@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from .._errors import check_choice, listing
@@ -136,21 +135,23 @@ def arguments(prior: Prior, name: str, shape: tuple[int, ...]) -> dict[str, Floa
         raise ValueError(f"The prior of {name} must fit its shape, {shape}.") from None
 
 
-def variable(prior: Prior, name: str, dims: tuple[str, ...] = (), positive: bool = False) -> Any:
+def variable(
+    prior: Prior, name: str, dims: tuple[str, ...] = (), positive: bool = False, **options: Any
+) -> Any:
     """Add a random variable with this prior to the current graph."""
     if positive and support(prior)[0] < 0:
         raise ValueError(
             f"{name} is positive, so it needs a prior such as HalfNormal or LogNormal."
         )
     shape = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
-    return shaped_variable(prior, name, shape, dims)
+    return shaped_variable(prior, name, shape, dims, **options)
 
 
 def shaped_variable(
-    prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = ()
+    prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = (), **options: Any
 ) -> Any:
     family = getattr(pm, prior.distribution)
-    return family(name, **arguments(prior, name, shape), shape=shape, dims=dims or None)
+    return family(name, **arguments(prior, name, shape), shape=shape, dims=dims or None, **options)
 
 
 def log_density(prior: Prior, name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -173,19 +174,6 @@ def inside(prior: Prior, values: Floats) -> Floats:
     low, high = (np.asarray(prior.parameters.get(name, end)) for name, end in ends)
     margin = np.minimum(0.05 * (high - low), 0.05 * np.abs(values) + 1e-6)
     return np.where(values <= low, low + margin, np.where(values >= high, high - margin, values))
-
-
-def within_unit(prior: Prior, name: str, count: int) -> Any:
-    """Add values whose prior is cut to (-1, 1), as a function of the variable `name`_free."""
-    low, high = np.clip(support(prior), -1, 1)
-    if low == high:
-        raise ValueError(f"{name} lies between -1 and 1, where its prior has no mass.")
-    unit = pt.tanh(pm.Flat(f"{name}_free", shape=count))
-    values = low + (high - low) * (unit + 1) / 2
-    pm.Potential(
-        f"{name}_prior", log_density(prior, name, values, (count,)) + pt.log1p(-(unit**2)).sum()
-    )
-    return values
 
 
 def log_scale_rows(prior: Prior, name: str, shape: tuple[int, ...]) -> Floats | None:

@@ -1,7 +1,7 @@
 """A model bound to its data: what each family supplies so that it can be fitted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,10 +12,21 @@ import xarray as xr
 from .._errors import ConvergenceWarning, SamplerWarning, warn
 from .._numerics.jit import Floats
 from .._sampling import convergence
-from .._sampling.drivers import Draws, Settings, run_nuts, run_step
+from .._sampling.drivers import Draws, Settings, compile_for_nuts, run_nuts, run_step
 from .._sampling.graph_laplace import graph_laplace
 
 _RETRY_EFFORT = 4
+# A run that is too short to pass the check of convergence gains nothing from a second attempt.
+_FEWEST_DRAWS_TO_RETRY = 2000
+
+# Marks a free variable of the graph that only repeats reported parameters in another form. A fit
+# stores it, because PyMC draws any variable that a fit lacks from its prior.
+HELPER = {"role": "helper"}
+
+
+def without_helpers(posterior: xr.Dataset) -> xr.Dataset:
+    helpers = [name for name, values in posterior.items() if values.attrs.get("role") == "helper"]
+    return posterior.drop_vars(helpers)
 
 
 @dataclass
@@ -65,13 +76,14 @@ def joined(draws: Draws) -> Floats:
 
 class Problem(ABC):
     tune = 250
+    has_step: ClassVar[bool] = True
     advice: ClassVar[str] = "tighter priors, a simpler model, or method='nuts'"
 
     layout: Layout
 
-    @abstractmethod
     def graph(self) -> pm.Model:
-        """Build the model's definition."""
+        """Build the definition of a model that has no `log_rates`."""
+        raise NotImplementedError
 
     @abstractmethod
     def start(self) -> Draws:
@@ -86,8 +98,8 @@ class Problem(ABC):
         return []
 
     def step(self, graph: pm.Model, tune: int, effort: int) -> Any:
-        """Return the family's step method, or None if it has none."""
-        return None
+        """Return the family's step method."""
+        raise NotImplementedError
 
     def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Turn draws of the graph's value variables into the reported parameters."""
@@ -97,60 +109,79 @@ class Problem(ABC):
         """Turn the posterior of the graph's own variables into the reported parameters."""
         return {name: found[name].values for name in self.layout.dims}
 
-    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
         """Draw parameters from the Gaussian approximation."""
-        return self.parameters(graph_laplace(self.graph(), self.start(), count, rng), rng)
+        return self.parameters(graph_laplace(build(), self.start(), count, rng), rng)
 
 
 # Fits a new response of the used cells; None where that fails.
 Refit = Callable[[Floats], Draws | None]
 
 
+Attempt = tuple[Estimate, convergence.Convergence]
+
+
 def _checked(
     posterior: xr.Dataset, stats: xr.Dataset, sampler: str, explored: bool = True
-) -> tuple[Estimate, Any]:
-    verdict = convergence.check(posterior, stats)._replace(explored=explored)
-    attrs = {"sampler": sampler, "max_rhat": verdict.rhat, "min_ess_bulk": verdict.ess}
-    return Estimate(posterior, stats, attrs | {"converged": int(verdict.ok)}), verdict
+) -> Attempt:
+    verdict = convergence.check(without_helpers(posterior), stats)._replace(explored=explored)
+    attrs = {
+        "sampler": sampler,
+        "max_rhat": verdict.rhat,
+        "min_ess_bulk": verdict.ess,
+        "converged": int(verdict.ok),
+    }
+    return Estimate(posterior, stats, attrs), verdict
 
 
-def sample(problem: Problem, method: str, settings: Settings) -> Estimate:
-    """Draw from the posterior by "mcmc", "nuts" or "laplace"."""
-    unserved = problem.unserved()
+def _by_own_step(problem: Problem, graph: pm.Model, settings: Settings) -> Iterator[Attempt]:
+    """Yield a run of the family's step method, and then one with more work for each draw."""
+    for effort in (1, _RETRY_EFFORT):
+        tune = problem.tune * effort if settings.tune is None else settings.tune
+        step = problem.step(graph, tune, effort)
+        draws, stats = run_step(graph, step, problem.start(), tune, settings)
+        parameters = problem.parameters(draws, np.random.default_rng([settings.seed, 1]))
+        posterior = problem.layout.label(parameters, settings.chains)
+        yield _checked(posterior, stats, step.name, step.explored)
+
+
+def _by_nuts(problem: Problem, graph: pm.Model, settings: Settings) -> Iterator[Attempt]:
+    """Yield a run of NUTS, and then one that also learns the posterior's correlations."""
+    compiled = compile_for_nuts(graph, problem.start())
+    for learn_correlations in (False, True):
+        found, stats = run_nuts(compiled, settings, learn_correlations)
+        parameters = problem.from_nuts(found, np.random.default_rng([settings.seed, 1]))
+        yield _checked(problem.layout.label(parameters, settings.chains), stats, "nuts")
+
+
+def _approximate(problem: Problem, build: Callable[[], pm.Model], settings: Settings) -> Estimate:
+    if unserved := problem.unserved():
+        raise ValueError(f"'laplace' cannot serve the prior of {', '.join(unserved)}. Use 'nuts'.")
+    count = settings.chains * settings.draws
+    draws = problem.laplace(build, count, np.random.default_rng(settings.seed))
+    return Estimate(problem.layout.label(draws, settings.chains), attrs=problem.attrs())
+
+
+def sample(
+    problem: Problem, build: Callable[[], pm.Model], method: str, settings: Settings
+) -> Estimate:
+    """Draw from the posterior by "mcmc", "nuts" or "laplace". `build` gives the graph."""
     if method == "laplace":
-        if unserved:
-            raise ValueError(
-                f"'laplace' cannot serve the prior of {', '.join(unserved)}. Use 'nuts'."
-            )
-        draws = problem.laplace(
-            settings.chains * settings.draws, np.random.default_rng(settings.seed)
-        )
-        return Estimate(problem.layout.label(draws, settings.chains), attrs=problem.attrs())
-    graph, estimate = problem.graph(), None
-    if method == "mcmc" and unserved:
+        return _approximate(problem, build, settings)
+    graph = build()
+    has_step = method == "mcmc" and problem.has_step
+    if has_step and (unserved := problem.unserved()):
+        has_step = False
         warn(
             f"The model's own sampler cannot serve the prior of {', '.join(unserved)}, so this "
             "fit uses NUTS, which is slower.",
             SamplerWarning,
         )
-    elif method == "mcmc":
-        # A run that is too short to pass the check gains nothing from a second attempt.
-        retry = settings.tune is None and settings.chains * settings.draws >= 2000
-        for effort in (1, _RETRY_EFFORT) if retry else (1,):
-            tune = problem.tune * effort if settings.tune is None else settings.tune
-            step = problem.step(graph, tune, effort)
-            if step is None:
-                break
-            draws, stats = run_step(graph, step, problem.start(), tune, settings)
-            parameters = problem.parameters(draws, np.random.default_rng([settings.seed, 1]))
-            posterior = problem.layout.label(parameters, settings.chains)
-            estimate, verdict = _checked(posterior, stats, step.name, step.explored)
-            if verdict.ok:
-                break
-    if estimate is None:
-        found, stats = run_nuts(graph, problem.start(), settings)
-        draws = problem.from_nuts(found, np.random.default_rng([settings.seed, 1]))
-        estimate, verdict = _checked(problem.layout.label(draws, settings.chains), stats, "nuts")
+    attempts = (_by_own_step if has_step else _by_nuts)(problem, graph, settings)
+    estimate, verdict = next(attempts)
+    is_long = settings.chains * settings.draws >= _FEWEST_DRAWS_TO_RETRY
+    if not verdict.ok and settings.tune is None and is_long:
+        estimate, verdict = next(attempts)
     if not verdict.ok:
         warn(verdict.complaint(problem.advice), ConvergenceWarning)
     estimate.attrs |= problem.attrs()

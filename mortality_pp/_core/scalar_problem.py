@@ -1,6 +1,7 @@
 """Posteriors of a few scalar parameters with independent priors."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -130,7 +131,7 @@ class ScalarProblem(Problem):
     def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return self._named(joined(draws), rng)
 
-    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
         """Draws at which the model is undefined are drawn again."""
         point, _, root = self.modes[0]
         kept: list[Floats] = []

@@ -15,7 +15,8 @@ from scipy import special
 from .._data.dataset import cell_weights, observed_rates, one_population
 from .._errors import DataError, DataWarning, check_choice, check_count, listing, spans, warn
 from .._numerics.jit import Floats
-from .model import Fitted, Future, Model
+from .engine import Fitted, Future
+from .model import Family
 from .shock_search import find_shock_years
 from .spec import FrozenMap
 
@@ -85,7 +86,7 @@ def _coming_shocks(ages: Floats, ahead: Floats, count: int, rng: np.random.Gener
 
 
 @dataclass(frozen=True, repr=False)
-class WithShocks(Model):
+class WithShocks(Family):
     _: KW_ONLY
     shock_years: Sequence[int] | str = ()
     half_life: float | None = None
@@ -159,7 +160,10 @@ class WithShocks(Model):
             return fitted.posterior
         parts = np.array_split(np.arange(fitted.count), -(-fitted.count // 500))
         baseline = np.concatenate(
-            [self._rates(fitted.take(part), None).sel(year=years).values[0] for part in parts]
+            [
+                fitted.model._rates(fitted.take(part), None).sel(year=years).values[0]
+                for part in parts
+            ]
         )
         data = fitted.data.fillna({"shock_weight": 0})
         effects = np.stack(

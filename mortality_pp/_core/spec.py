@@ -1,7 +1,9 @@
 """Immutable specifications, and their JSON form."""
 
 import dataclasses
+import hashlib
 import importlib
+import inspect
 import json
 from collections.abc import Iterator, Mapping
 from html import escape
@@ -10,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
+
+# Marks a class of the user's own. No field can have this name.
+_OWN = "own class"
 
 
 class FrozenMap(Mapping[Any, Any]):
@@ -88,13 +93,57 @@ def _public(name: str) -> type[Spec] | None:
     return found if isinstance(found, type) and issubclass(found, Spec) else None
 
 
+def is_public_class(kind: type) -> bool:
+    return _public(kind.__name__) is kind
+
+
 def is_public(spec: Spec) -> bool:
-    return _public(type(spec).__name__) is type(spec)
+    return is_public_class(type(spec))
+
+
+class ClassNotDefined(DataError):
+    """A fit is of a user's class, which this program has not defined."""
+
+
+# Every model class so far, the latest last. A stored fit can name these and no others.
+_defined: list[type[Spec]] = []
+
+
+def remember(kind: type[Spec]) -> None:
+    _defined.append(kind)
+
+
+def _fingerprint(kind: type) -> str:
+    """Hash a class's methods, to tell apart the versions of it that a notebook has defined."""
+    codes = [
+        each.__code__
+        for name, each in vars(kind).items()
+        if inspect.isfunction(each) and name[0] != "_"
+    ]
+    plain = [
+        (code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)])
+        for code in codes
+    ]
+    return hashlib.sha256(repr(plain).encode()).hexdigest()[:12]
+
+
+def _own_class(name: str, fingerprint: str) -> type[Spec]:
+    named = [kind for kind in _defined if kind.__name__ == name and not is_public_class(kind)]
+    if not named:
+        raise ClassNotDefined(
+            f"This is a fit of the class {name}, which is not defined here. Define or import it "
+            "first; without it only the draws can be used."
+        )
+    same = [kind for kind in named if _fingerprint(kind) == fingerprint]
+    return (same or named)[-1]
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Spec) and is_public(value):
         return {"class": type(value).__name__, **value._arguments()}
+    if isinstance(value, Spec) and type(value) in _defined:
+        kind = type(value)
+        return {"class": kind.__name__, _OWN: _fingerprint(kind), **value._arguments()}
     if isinstance(value, Mapping):
         return dict(value)
     raise TypeError(f"{value!r} cannot be stored with a fit. Use numbers, text or a formula.")
@@ -105,13 +154,14 @@ def to_json(spec: Spec) -> str:
 
 
 def from_plain(entries: dict[str, Any]) -> Any:
-    """Build the public specification that `entries["class"]` names. Nothing else can be called."""
+    """Build the specification that `entries["class"]` names. Nothing is imported for it."""
     if "class" not in entries:
         return entries
-    kind = _public(str(entries["class"]))
+    name = str(entries["class"])
+    kind = _own_class(name, entries[_OWN]) if _OWN in entries else _public(name)
     if kind is None:
         raise DataError(f"{entries['class']!r} is not known to this version of mortality_pp.")
-    return kind(**{name: value for name, value in entries.items() if name != "class"})
+    return kind(**{key: value for key, value in entries.items() if key not in ("class", _OWN)})
 
 
 def from_json(text: str) -> Any:

@@ -12,6 +12,10 @@ from .ages import spacing, whole_if_possible
 from .limits import check_grid
 from .tidy import MEASURES, from_frame
 
+# Attributes that mark a user's own variable, and a population's label, in a fit's data.
+_FURTHER = "is_further"
+_LABEL = "is_label"
+
 
 def describe_cell(flags: Any) -> str:
     """Name the first cell that is flagged."""
@@ -24,7 +28,8 @@ def describe_cell(flags: Any) -> str:
 def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
     """Return the dimensions that tell populations apart."""
     own = ("chain", "draw", "age", "year", "cohort")
-    return [str(dim) for dim in data.sizes if dim not in own]
+    cells = without_further_variables(data) if isinstance(data, xr.Dataset) else data
+    return [str(dim) for dim in cells.sizes if dim not in own]
 
 
 def time_of(data: xr.Dataset | xr.DataArray) -> str:
@@ -78,8 +83,35 @@ def _checked_values(values: xr.DataArray) -> xr.DataArray:
     return values.astype(float)
 
 
-def as_dataset(data: xr.Dataset | pd.DataFrame) -> xr.Dataset:
-    """Check data and return them sorted, with `age_width`, as (age, year or cohort, keys)."""
+def further_variables(data: xr.Dataset) -> list[str]:
+    """Name the user's own variables, such as covariates."""
+    return [str(name) for name, values in data.items() if _FURTHER in values.attrs]
+
+
+def without_further_variables(data: xr.Dataset) -> xr.Dataset:
+    """Drop them, and any dimension that they alone have."""
+    further = further_variables(data)
+    return data[[name for name in data.data_vars if name not in further]] if further else data
+
+
+def with_labels_as_variables(data: xr.Dataset) -> xr.Dataset:
+    """Mark and demote coordinates such as sex="male", on which PyMC 5 would crash."""
+    labels = {name: each.variable.copy() for name, each in data.coords.items() if not each.ndim}
+    for label in labels.values():
+        label.attrs[_LABEL] = 1
+    return data.drop_vars(labels).assign(labels)
+
+
+def with_labels_as_coords(data: xr.Dataset) -> xr.Dataset:
+    marked = [name for name, values in data.items() if _LABEL in values.attrs]
+    return data.drop_vars(marked).assign_coords({name: data[name].values for name in marked})
+
+
+def as_dataset(data: xr.Dataset | pd.DataFrame, further: bool = False) -> xr.Dataset:
+    """Check data and return them sorted, with `age_width`, as (age, year or cohort, keys).
+
+    Other variables than the measures are dropped, unless `further` keeps them.
+    """
     if isinstance(data, pd.DataFrame):
         data = from_frame(data)
     if not isinstance(data, xr.Dataset):
@@ -87,6 +119,7 @@ def as_dataset(data: xr.Dataset | pd.DataFrame) -> xr.Dataset:
             f"Data must be an xarray.Dataset or a tidy pandas.DataFrame, not "
             f"{type(data).__name__}. Use mortality_pp.read for a file."
         )
+    data = with_labels_as_coords(data)
     if "age_width" in data.data_vars:
         data = data.set_coords("age_width")
     if not ({"deaths", "exposure"} <= set(data.data_vars) or "mx" in data.data_vars):
@@ -94,6 +127,7 @@ def as_dataset(data: xr.Dataset | pd.DataFrame) -> xr.Dataset:
             "Data need the variables deaths and exposure, or mx; these have "
             f"{listing(data.data_vars) or 'none'}. Rename or add them."
         )
+    others = data[[name for name in data.data_vars if further and name not in MEASURES]]
     data = data[[name for name in MEASURES if name in data.data_vars]]
     if "age" not in data.dims:
         raise DataError(f"Data need an 'age' dimension; these have {listing(data.dims) or 'none'}.")
@@ -108,7 +142,13 @@ def as_dataset(data: xr.Dataset | pd.DataFrame) -> xr.Dataset:
         )
     (data,) = xr.broadcast(_checked_widths(data))
     data = data.transpose(*axes, ...)
-    return data.assign({name: _checked_values(data[name]) for name in data.data_vars})
+    data = data.assign({name: _checked_values(data[name]) for name in data.data_vars})
+    for name, values in others.reindex_like(data).items():
+        in_order = values.transpose(*axes, ..., missing_dims="ignore")
+        data[name] = in_order.drop_vars(list(data.coords), errors="ignore").assign_attrs(
+            {_FURTHER: 1}
+        )
+    return data
 
 
 def one_population(data: xr.Dataset, model: str) -> xr.Dataset:
@@ -142,5 +182,7 @@ def split(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[tuple[Any, ..
     """Yield the labels and data of each combination along `dims` that is not wholly empty."""
     for places in np.ndindex(*(data.sizes[dim] for dim in dims)):
         part = data.isel(dict(zip(dims, places, strict=True)))
-        if not dims or any(values.notnull().any() for values in part.values()):
+        if not dims or any(
+            values.notnull().any() for values in without_further_variables(part).values()
+        ):
             yield tuple(part[dim].item() for dim in dims), part

@@ -1,7 +1,7 @@
 """The report's checks of the chains and of the fit."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._core.cellwise import cell_rates
-from .._core.model import Fitted
+from .._core.cellwise import cell_rates, cell_replicates
+from .._core.engine import Fitted
 from ..plot import _style
 
 REPLICATES = 200
@@ -69,22 +69,24 @@ def chains(posterior: xr.Dataset) -> tuple[pd.DataFrame, Figure]:
     return summary.rename_axis("parameter").reset_index(), figure
 
 
+def _replicates(fitted: Fitted, rng: np.random.Generator) -> Iterator[NDArray]:
+    cells, likelihood = fitted.observations, fitted.model._likelihood
+    if fitted.own_observed or likelihood.response_name == "deaths":
+        yield from cell_replicates(fitted, rng)
+        return
+    for mx, dispersion in cell_rates(fitted):
+        spread = dispersion / np.sqrt(cells.weight)
+        yield likelihood.simulate(cells.size, likelihood.mean(cells.size, mx), spread, rng)
+
+
 def predictive_ranks(fitted: Fitted, rng: np.random.Generator) -> NDArray:
     """Return each observation's rank among its replicates, from 0 to 1, with ties at random."""
     cells, below = fitted.observations, np.zeros(fitted.observations.response.size)
-    ties, likelihood = np.ones(below.size), cells.likelihood
-    for mx, dispersion in cell_rates(
-        fitted.take(np.arange(REPLICATES) * fitted.count // REPLICATES)
-    ):
-        spread: Any = (
-            dispersion / np.sqrt(cells.weight)
-            if likelihood.response_name != "deaths"
-            else dispersion
-        )
-        replicates = likelihood.simulate(cells.size, likelihood.mean(cells.size, mx), spread, rng)
-        seen = cells.response.round() if likelihood.response_name == "deaths" else cells.response
-        below, ties = (
-            below + (replicates < seen).sum(axis=0),
-            ties + (replicates == seen).sum(axis=0),
-        )
+    ties = np.ones(below.size)
+    is_count = cells.likelihood.response_name == "deaths"
+    seen = fitted.observed_values.round() if is_count else fitted.observed_values
+    few = fitted.take(np.arange(REPLICATES) * fitted.count // REPLICATES)
+    for replicates in _replicates(few, rng):
+        below += (replicates < seen).sum(axis=0)
+        ties += (replicates == seen).sum(axis=0)
     return (below + ties * rng.random(below.size)) / (REPLICATES + 1)

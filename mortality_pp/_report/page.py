@@ -13,8 +13,9 @@ from .._actuarial.summary import summarize
 from .._actuarial.table import life_expectancy
 from .._checkpoint import checksum
 from .._compat import Fit
-from .._core.model import Fitted, Seed, whole_seed
+from .._core.engine import Fitted, Seed, whole_seed
 from .._core.predict import rates
+from .._core.problem import without_helpers
 from .._data.dataset import keys_of, time_of
 from .._errors import DataError, check_count, collected
 from .._files import PathLike, replacing
@@ -55,7 +56,7 @@ def _diagnostics(fitted: Fitted) -> Iterator[str]:
     if "max_rhat" not in fitted.posterior.attrs or fitted.posterior.sizes["draw"] < 8:
         yield html.paragraph("This fit has no Markov chains to diagnose.")
         return
-    summary, figure = checks.chains(fitted.posterior)
+    summary, figure = checks.chains(without_helpers(fitted.posterior))
     yield html.paragraph(
         "ArviZ's summary of the scalars, and of the last entry of each vector. The verdict "
         "above covers every entry."
@@ -157,7 +158,7 @@ def _provenance(fitted: Fitted, seed: int) -> str:
     ]
     return html.facts(
         {
-            "Model": repr(fitted.model),
+            "Model": repr(fitted.model._spec),
             "Method": f"{fitted.method}; {chains} by {fitted.count // chains} draws",
             "Data": ", ".join(spans),
             "Data checksum (SHA-256)": checksum(observed),
@@ -196,12 +197,14 @@ def write(
         if outlook is None:
             sections["Rates and life expectancy"] = _graduation(fit, table)
         else:
-            future = outlook()
-            doubts = future.doubts
-            sections |= {
-                "Forecast": _forecast(fit, first, future),
-                "Life expectancy": _expectancy(future),
-            }
+            try:
+                future = outlook()
+            except DataError as error:
+                doubts = [f"There is no forecast. {error}"]
+            else:
+                doubts = future.doubts
+                sections["Forecast"] = _forecast(fit, first, future)
+                sections["Life expectancy"] = _expectancy(future)
         for title, pieces in sections.items():
             try:
                 parts.append(html.section(title, list(pieces)))
@@ -228,7 +231,14 @@ def write(
         scratch.write_text(text, encoding="utf-8")
 
 
-def report(fit: Fit, path: PathLike, *, horizon: int = 30, random_seed: Seed = None) -> None:
+def report(
+    fit: Fit,
+    path: PathLike,
+    *,
+    horizon: int = 30,
+    random_seed: Seed = None,
+    covariates: xr.Dataset | None = None,
+) -> None:
     """Write one self-contained HTML page: a verdict, diagnostics, results and provenance.
 
     Parameters
@@ -240,6 +250,8 @@ def report(fit: Fit, path: PathLike, *, horizon: int = 30, random_seed: Seed = N
         The years to forecast, where the model can.
     random_seed : int, optional
         By default the fit's own, so that the page can be made again.
+    covariates : xarray.Dataset, optional
+        As in `forecast`.
 
     Examples
     --------
@@ -258,5 +270,7 @@ def report(fit: Fit, path: PathLike, *, horizon: int = 30, random_seed: Seed = N
         fit,
         path,
         seed,
-        (lambda: overview.Outlook.of(fit, horizon, 1000, seed)) if forecasts else None,
+        (lambda: overview.Outlook.of(fit, horizon, 1000, seed, covariates=covariates))
+        if forecasts
+        else None,
     )

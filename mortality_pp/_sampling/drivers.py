@@ -1,5 +1,6 @@
 """Running a step method or NUTS on a graph, quietly and reproducibly."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Mapping
@@ -19,6 +20,19 @@ from .._compat import groups_of
 from .._numerics.jit import Floats
 
 Draws = dict[str, Floats]
+
+_NUTS_TUNE = 1000
+_NUTS_ACCEPTANCE = 0.9
+# nutpie's statistics that a fit keeps, and ArviZ's names for them.
+_NUTS_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "depth": "tree_depth",
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+}
 
 
 @dataclass(frozen=True)
@@ -120,12 +134,11 @@ def run_step(
         raise KeyboardInterrupt from None
     groups = groups_of(result)
     _check_complete(groups["posterior"], settings)
-    draws = {var.name: groups["posterior"][var.name].values for var in graph.value_vars}
+    draws = {var.name: groups["posterior"][var.name].values for var in step.vars}
     return draws, groups["sample_stats"]
 
 
-def run_nuts(graph: pm.Model, start: Draws, settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
-    """Run nutpie; return the posterior and the sampler's statistics."""
+def compile_for_nuts(graph: pm.Model, start: Draws) -> Any:
     import nutpie
 
     with warnings.catch_warnings():
@@ -133,22 +146,37 @@ def run_nuts(graph: pm.Model, start: Draws, settings: Settings) -> tuple[xr.Data
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
         # Jitter of a fixed size would throw chains thousands of sds away, into other modes.
-        compiled = nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
+        return nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
+
+
+def run_nuts(
+    compiled: Any, settings: Settings, learn_correlations: bool
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Run nutpie; return the posterior and the sampler's statistics.
+
+    Learning correlations costs time, but lets the chains move along ridges.
+    """
+    import nutpie
+
+    options: dict[str, Any] = {}
+    if learn_correlations and "adaptation" in inspect.signature(nutpie.sample).parameters:
+        options["adaptation"] = "low_rank"
+    elif learn_correlations:
+        options["low_rank_modified_mass_matrix"] = True
     result = nutpie.sample(
         compiled,
         draws=settings.draws,
-        tune=1000 if settings.tune is None else max(settings.tune, 1),
+        tune=_NUTS_TUNE if settings.tune is None else max(settings.tune, 1),
         chains=settings.chains,
         cores=settings.cores or min(settings.chains, os.cpu_count() or 1),
         seed=settings.seed,
         progress_bar=settings.progressbar,
         save_warmup=False,
-        target_accept=0.9,
+        target_accept=_NUTS_ACCEPTANCE,
+        **options,
     )
     groups = groups_of(result)
     _check_complete(groups["posterior"], settings)
     stats = groups["sample_stats"]
-    kept = ["diverging", "energy", "step_size", "n_steps", "depth", "logp", "mean_tree_accept"]
-    stats = stats[[name for name in kept if name in stats]]
-    names = {"logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth"}
-    return groups["posterior"], stats.rename({k: v for k, v in names.items() if k in stats})
+    kept = {ours: stats[theirs] for theirs, ours in _NUTS_STATS.items() if theirs in stats}
+    return groups["posterior"], xr.Dataset(kept, attrs=stats.attrs)

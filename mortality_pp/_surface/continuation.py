@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.model import Fitted, Future
+from .._core.engine import Fitted, Future
 from .._numerics.jit import Floats
 from .indexes import continue_indexes, order_from
 from .terms import Dynamics

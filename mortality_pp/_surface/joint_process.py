@@ -5,18 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import linalg
 
 from .._core import priors
 from .._core.priors import Prior
 from .._core.problem import Layout
-from .._core.processes import Order, Process, coefficients_from_partials, correlations_from_partials
+from .._core.processes import Order, Process
 from .._errors import DataError
 from .._numerics.jit import Floats, Ints
 from . import process_graph
 from .indexes import Naming, order_attrs
 from .kernels import process as kernel
+from .partials import Partials, correlation_matrix
 
 # Stands for the default prior of a partial correlation, which is normal on its Fisher z.
 _FISHER_Z = {"correlation": Prior("Normal", mu=0, sigma=0.7)}
@@ -150,58 +152,76 @@ class JointProcess:
             np.log(0.02 / self.sizes), np.zeros(self.hyper_end - self.hyper - self.sizes.size)
         )
 
-    def start(self, hyper: Floats) -> dict[str, Floats]:
-        result = {
-            self.naming(base) + "_free": hyper[part]
-            for base, part in list(self._slices.items())[1:]
-        }
-        return result | {
-            self.naming("sigma"): np.exp(hyper[self._slices["sigma"]]).reshape(self._shape)
-        }
-
-    def _natural(self, base: str, partials: list) -> list:
-        if base == "correlation":
-            return correlations_from_partials(partials, self.naming.series)
-        return [value if base == "ar" else -value for value in coefficients_from_partials(partials)]
+    def _partials(self, base: str) -> Partials:
+        return Partials(base, self._slices[base].stop - self._slices[base].start)
 
     def parameters(self, hyper: Floats) -> dict[str, Floats]:
+        """Turn the kernels' hyperparameters, one draw a row, into the reported ones."""
         result = {self.naming("sigma"): np.exp(hyper[:, self._slices["sigma"]])}
         for base, part in list(self._slices.items())[1:]:
-            result[self.naming(base)] = np.column_stack(
-                self._natural(base, list(np.tanh(hyper[:, part].T)))
-            )
+            partials = list(np.tanh(hyper[:, part].T))
+            result[self.naming(base)] = np.column_stack(self._partials(base).natural(partials))
         return result
 
-    def _partials(self, base: str, chosen: Mapping[str, Prior]) -> list:
-        if base not in self._slices:
-            return []
-        name, dims = self.naming(base), self.naming.dims(self.order)[self.naming(base)]
-        count = self._slices[base].stop - self._slices[base].start
-        if chosen[name] is _FISHER_Z[base]:
-            values = pt.tanh(priors.variable(chosen[name], f"{name}_free", dims))
-        else:
-            values = priors.within_unit(chosen[name], name, count) * (-1 if base == "ma" else 1)
-        partials = [values[i] for i in range(count)]
-        pm.Deterministic(name, pt.stack(self._natural(base, partials)), dims=dims)
-        return partials
+    @property
+    def hyper_names(self) -> list[str]:
+        return [self.naming(base) for base in self._slices]
 
-    def add_to_graph(
-        self, series: list, flat: Mapping[str, Any], chosen: Mapping[str, Prior]
-    ) -> None:
-        """Add the hyperparameters, and the density of `series` as a potential."""
-        name = self.naming("sigma")
-        sds = priors.variable(
-            chosen[name], name, self.naming.dims(self.order)[name], positive=True
-        ).ravel()
+    def add_parameters(self, chosen: Mapping[str, Prior]) -> dict[str, TensorVariable]:
+        """Add the drift or mean, the sds, and any correlations and ARMA coefficients."""
+        added = {}
+        for name, dims in self.naming.dims(self.order).items():
+            base = next((base for base in _FISHER_Z if name == self.naming(base)), None)
+            if base is None:
+                added[name] = priors.variable(
+                    chosen[name], name, dims, name == self.naming("sigma")
+                )
+            elif chosen[name] is _FISHER_Z[base]:
+                sd = chosen[name].parameters["sigma"]
+                added[name] = self._partials(base).add_default(name, dims, sd)
+            else:
+                added[name] = self._partials(base).add_given(name, dims, chosen[name])
+        return added
+
+    def log_density(self, values: TensorVariable, given: Mapping[str, Any]) -> TensorVariable:
+        """Return the density of the series, which lie end to end in `values`."""
+        count, length = self.naming.series, self.times.size
+        sds = given[self.naming("sigma")].ravel()
         differences = []
-        for i, values in enumerate(series):
+        for i in range(count):
+            series = values[i * length : (i + 1) * length]
             for _ in range(self.order.d):
-                values = values[1:] - values[:-1]
+                series = series[1:] - series[:-1]
             if self.constants:
-                values = values - flat[self.naming(self.order.constant_name)][i] * self._gaps
-            differences.append(values)
-        partials = (self._partials(base, chosen) for base in ("correlation", "ar", "ma"))
-        density = process_graph.log_density(
-            differences, self._gaps, [sds[i] for i in range(len(series))], *partials
+                series = (
+                    series - given[self.naming(self.order.constant_name)].ravel()[i] * self._gaps
+                )
+            differences.append(series)
+        partials = (
+            self._partials(base).partials(given[self.naming(base)]) if base in self._slices else []
+            for base in ("correlation", "ar", "ma")
         )
-        pm.Potential(self.naming("process"), density + (self._surplus * pt.log(sds)).sum())
+        density = process_graph.log_density(
+            differences, self._gaps, [sds[i] for i in range(count)], *partials
+        )
+        return density + (self._surplus * pt.log(sds)).sum()
+
+    def information(self, given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """Return P and h, where the series' log density is h'x - x'Px / 2 and a constant."""
+        from statsmodels.tsa.arima_process import ArmaProcess
+
+        ar, ma, correlations = (
+            given.get(self.naming(base), np.zeros(0)) for base in ("ar", "ma", "correlation")
+        )
+        arma = ArmaProcess.from_coeffs(ar, ma)
+        if not (arma.isstationary and (np.abs(correlations) < 1).all()):
+            raise ValueError("The prior has drawn a process that is not stationary. Tighten it.")
+        sds, spacing = np.ravel(given[self.naming("sigma")]), np.sqrt(self._gaps)
+        between = correlation_matrix(correlations, sds.size) * np.outer(sds, sds)
+        over_time = linalg.toeplitz(arma.acovf(spacing.size)) * np.outer(spacing, spacing)
+        differencing = np.kron(
+            np.eye(sds.size), np.diff(np.eye(self.times.size), self.order.d, axis=0)
+        )
+        weighted = np.linalg.solve(np.kron(between, over_time), differencing).T
+        constants = given.get(self.naming(self.order.constant_name), np.zeros(sds.size))
+        return weighted @ differencing, weighted @ np.kron(np.ravel(constants), self._gaps)

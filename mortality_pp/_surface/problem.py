@@ -1,6 +1,6 @@
 """The joint posterior of a surface and its processes, in the kernels' form."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from scipy import linalg
 from .._core import priors
 from .._core.priors import Prior
 from .._core.problem import Problem, joined
+from .._core.transforms import Whitened
 from .._errors import DataError
 from .._numerics.jit import Floats
 from .._sampling.drivers import Draws
 from .._sampling.space import Space
 from . import laplace
+from .constrained import ConstrainedVector
 from .design import Block
 from .joint_process import JointProcess
 from .kernels.posterior import Target, information
@@ -178,32 +180,39 @@ class SurfaceProblem(Problem):
         self.space = Space(centre, pieces, members)
 
     def _add_vector(self, name: str) -> Any:
-        """Add a parameter to the graph, and return it flat."""
-        prior, dims, shape = self.priors[name], self.layout.dims[name], self.layout.shape(name)
+        """Add a vector to the graph, after the parameters of any processes that it follows."""
+        prior, dims, at = self.priors[name], self.layout.dims[name], self.positions[name]
         if name not in self.whitened:
-            return priors.variable(prior, name, dims).ravel()
+            return priors.variable(prior, name, dims)
+        processes = []
+        given: dict[str, Any] = {}
+        for process in (each for each in self.processes if each.first in at):
+            first = int(np.argmax(at == process.first))
+            processes.append(
+                (process, slice(first, first + process.naming.series * process.times.size))
+            )
+            given |= process.add_parameters(self.priors)
         basis = linalg.block_diag(*(self.bases[block] for block in self.design.named(name)))
-        free = pm.Flat(f"{name}_free", shape=basis.shape[1])
-        flat = self.space.centre[self.positions[name]] + pt.dot(basis, free)
-        value = pm.Deterministic(name, flat.reshape(shape) if len(shape) > 1 else flat, dims=dims)
-        pm.Potential(f"{name}_prior", priors.log_density(prior, name, value, shape))
-        return flat
+        plane = Whitened(self.space.centre[at].reshape(self.layout.shape(name)), basis)
+        # A joint fit renames its processes' parameters, so PyMC would redraw them unasked.
+        can_be_drawn = len(self.design.surface.products) == 1
+        return ConstrainedVector(name, prior, plane, processes, can_be_drawn).add_to_graph(
+            dims, given
+        )
 
     def add_predictor(self) -> Any:
-        """Add the parameters in the order that the step method expects; return the predictor."""
+        """Add the parameters to the current graph, and return the linear predictor."""
         design = self.design
         ages, years = design.shape
         self.layout.add_coords()
-        flat = {name: self._add_vector(name) for name in self.positions}
+        names = dict.fromkeys(block.name for block in design.blocks)
+        flat = {name: self._add_vector(name).ravel() for name in names}
         estimated = {}
         for name, values in flat.items():
             blocks = design.named(name)
             for row, block in enumerate(blocks):
                 part = slice(row * block.size, (row + 1) * block.size)
                 estimated[block.first] = values if len(blocks) == 1 else values[part]
-        for process in self.processes:
-            starts = process.first + process.times.size * np.arange(process.naming.series)
-            process.add_to_graph([estimated[start] for start in starts.tolist()], flat, self.priors)
 
         def factor(first: int, size: int) -> Any:
             return estimated.get(first, design.template[first : first + size])
@@ -222,37 +231,38 @@ class SurfaceProblem(Problem):
             eta += factor(gamma.partner, ages)[:, None] * by_cell
         return eta
 
+    def add_observations(self, eta: Any) -> None:
+        dispersion = None
+        if self.dispersion:
+            dispersion = priors.variable(
+                self.priors[self.dispersion], self.dispersion, positive=True
+            )
+        observations = self.design.observations
+        observations.add_to_graph(observations.of_used_cells(eta), dispersion)
+
     def graph(self) -> pm.Model:
-        with pm.Model() as graph:
-            eta = self.add_predictor()
-            dispersion = None
-            if self.dispersion:
-                prior = self.priors[self.dispersion]
-                dispersion = priors.variable(prior, self.dispersion, positive=True)
-            observations = self.design.observations
-            observations.add_to_graph(observations.of_used_cells(eta), dispersion)
+        with pm.Model(model=None) as graph:
+            self.add_observations(self.add_predictor())
         return graph
 
     def start(self) -> Draws:
+        bounded = [name for process in self.processes for name in process.bounded_names]
         start = {}
-        for name, at in self.positions.items():
-            if name in self.whitened:
-                start[f"{name}_free"] = np.zeros(
-                    sum(self.bases[b].shape[1] for b in self.design.named(name))
-                )
-            else:
-                start[name] = self.values[at].reshape(self.layout.shape(name))
-        for process in self.processes:
-            start |= process.start(self.hyper)
-        if self.dispersion:
-            start[self.dispersion] = np.exp(self.hyper[-1])
-        return {
-            k: priors.inside(self.priors[k], v) if k in self.priors else v for k, v in start.items()
-        }
+        for name, values in self._named(self.values[None], self.hyper[None]).items():
+            start[name] = values.reshape(self.layout.shape(name))
+            if name not in self.whitened and (name in self._given or name not in bounded):
+                start[name] = priors.inside(self.priors[name], start[name])
+        return start
+
+    def _step_variables(self, graph: pm.Model) -> list[Any]:
+        """Return the value variables in the order of the kernels' coordinates."""
+        names = [*self.positions, *(name for each in self.processes for name in each.hyper_names)]
+        names += [self.dispersion] if self.dispersion else []
+        return [graph.rvs_to_values[graph[name]] for name in names]
 
     def step(self, graph: pm.Model, tune: int, effort: int) -> SurfaceStep:
         return SurfaceStep(
-            graph.value_vars,
+            self._step_variables(graph),
             target=self.target,
             space=self.space,
             values=self.values,
@@ -279,7 +289,7 @@ class SurfaceProblem(Problem):
             result[self.dispersion] = np.exp(hyper[:, -1])
         return result
 
-    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
         space = Space(self.values, self.space.pieces, self.space.members)
         return self._named(*laplace.draw(self.target, space, self._rows, self.hyper, count, rng))
 

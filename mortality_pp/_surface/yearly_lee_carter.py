@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 
 from .._core import grid
+from .._core.engine import Fitted, Future, at_fitted_ages
 from .._core.likelihoods import with_weights
-from .._core.model import Fitted, Future, Model, at_fitted_ages
+from .._core.model import Family
 from .._data.dataset import one_population
 from .._numerics.jit import Floats
 
 
 @dataclass(frozen=True, repr=False)
-class GibbsLeeCarter(Model):
+class GibbsLeeCarter(Family):
     """``log m = alpha + beta kappa``, on a grid that holds every calendar year."""
 
     _bootstraps: ClassVar[tuple[str, ...]] = ()

@@ -10,10 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded, checksum
-from .._core.model import Model, Seed, whole_seed
+from .._core.engine import Seed, whole_seed
+from .._core.model import Model
 from .._core.predict import forecast
 from .._core.spec import to_json
-from .._data.dataset import as_dataset, keys_of, split
+from .._data.dataset import as_dataset, further_variables, keys_of, split, without_further_variables
 from .._data.periods import in_periods, last_year, middles
 from .._errors import (
     DataError,
@@ -60,7 +61,10 @@ def simulated(
     """Fit to the past alone, and return (path, age, year, keys) in the years of `test`."""
     fit = model.fit(train, **options, cores=1, progressbar=False)
     horizon = max(int(test["year"][-1] - train["year"][-1]), last_year(test) - last_year(train))
-    mx = forecast(fit, horizon, paths=paths, random_seed=options["random_seed"])
+    further = further_variables(test) if model._engine._takes_covariates else []
+    covariates = test[further] if further else None
+    seed = options["random_seed"]
+    mx = forecast(fit, horizon, paths=paths, random_seed=seed, covariates=covariates)
     return in_periods(mx, test)[0]
 
 
@@ -70,6 +74,7 @@ def _scored(
     """Return the columns of the result, with each row's population by number."""
     rng, years, tables = np.random.default_rng(options["random_seed"]), middles(test), []
     mx = None if isinstance(model, bool) else simulated(model, train, test, paths, options)
+    train, test = without_further_variables(train), without_further_variables(test)
     for number, (labels, part) in enumerate(split(test, keys := keys_of(test))):
         at = {
             key: label
@@ -105,7 +110,8 @@ def backtest(
     ----------
     models : model, list or mapping of models
     data : xarray.Dataset or pandas.DataFrame
-        Each population is fitted separately, except by models such as `LiLee`.
+        Each population is fitted separately, except by models such as `LiLee`. A model
+        of your own is given its covariates as they later turned out.
     origins : int or sequence of int, optional
         The last year of each fit. By default up to three that leave a whole horizon.
     horizon : int
@@ -142,14 +148,16 @@ def backtest(
     ):
         check_count(name, count, least)
     check_seeded(checkpoint, random_seed)
-    chosen: dict[str, Any] = named(models, lambda model: getattr(model, "_title", ""))
+    chosen: dict[str, Any] = named(
+        models, lambda model: model._engine._title if isinstance(model, Model) else ""
+    )
     if not all(isinstance(model, Model) for model in chosen.values()):
         raise TypeError(
             "models must be specifications, such as [mpp.LeeCarter(), mpp.SmoothTrend()]."
         )
     for model in chosen.values():
-        check_choice("method", method, model._methods)
-    data, seed = as_dataset(data), whole_seed(random_seed)
+        check_choice("method", method, model._engine._methods)
+    data, seed = as_dataset(data, further=True), whole_seed(random_seed)
     if "year" not in data.dims:
         raise DataError("A backtest needs data by age and year.")
     years, keys = data["year"].values, keys_of(data)
@@ -164,7 +172,7 @@ def backtest(
             f"within the horizon, not {listing(wrong)}."
         )
     specs = (
-        {name: to_json(model._storable(data)) for name, model in chosen.items()}
+        {name: to_json(model._engine._storable(data)._spec) for name, model in chosen.items()}
         if checkpoint
         else {}
     )
@@ -175,7 +183,8 @@ def backtest(
     for name, model in (
         chosen | {k: v for k, v in _BASELINES.items() if baselines and k not in chosen}
     ).items():
-        for labels, part in split(data, [] if getattr(model, "_joint", False) else keys):
+        together = isinstance(model, Model) and model._engine._joint
+        for labels, part in split(data, [] if together else keys):
             for origin in origins:
                 options = {
                     "method": method,

@@ -7,7 +7,7 @@ import numpy as np
 from .._checkpoint import Arrays, Checkpoint, check_seeded
 from .._compat import Fit
 from .._core.cellwise import Centre
-from .._core.model import Fitted, Seed, assemble, whole_seed
+from .._core.engine import Fitted, Seed, assemble, whole_seed
 from .._core.problem import Estimate, Layout
 from .._core.resampling import Replicator
 from .._errors import ConvergenceWarning, DataError, check_choice, check_count, warn
@@ -86,11 +86,9 @@ def bootstrap(
     fitted, seed = Fitted.of(fit), whole_seed(random_seed)
     model = fitted.model
     if not model._bootstraps:
-        raise DataError(
-            f"{type(model).__name__} has no bootstrap. Its posterior carries the uncertainty."
-        )
+        raise DataError(f"{model._title} has no bootstrap. Its posterior carries the uncertainty.")
     kind = kind or model._bootstraps[0]
-    check_choice(f"For {type(model).__name__}, kind", kind, model._bootstraps)
+    check_choice(f"For {model._title}, kind", kind, model._bootstraps)
     if fitted.method != "mle":
         with one_blas_thread():
             best = model._estimate(fitted.data, "mle", Settings(1, None, 1, 1, seed, False))

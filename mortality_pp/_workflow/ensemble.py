@@ -5,9 +5,10 @@ A fit holds its members' parameters and data side by side, under the prefixes m1
 
 import dataclasses
 import json
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,10 +17,11 @@ from numpy.typing import NDArray
 
 from .._compat import Fit
 from .._core import likelihoods
-from .._core.model import Fitted, Future, Model, Seed, assemble, at_fitted_ages
+from .._core.engine import Engine, Fitted, Future, Seed, assemble, at_fitted_ages
+from .._core.model import Family, Model, prepared_for
 from .._core.predict import forecast, past_rates, paths_of
 from .._core.problem import Estimate, Problem
-from .._data.dataset import cell_weights, keys_of
+from .._data.dataset import cell_weights, further_variables, keys_of
 from .._data.tidy import MEASURES
 from .._errors import DataError, check_choice, check_count, check_probability
 from .._sampling.drivers import Settings
@@ -53,7 +55,7 @@ def _own(whole: xr.Dataset, number: int) -> xr.Dataset:
 
 
 @dataclass(frozen=True, repr=False)
-class Ensemble(Model):
+class Ensemble(Family):
     """A mixture of forecasting models: each simulated path comes from one of them.
 
     Parameters
@@ -115,25 +117,34 @@ class Ensemble(Model):
         if self.by_horizon and self.weights != "stacking":
             raise ValueError("by_horizon needs weights='stacking'.")
 
+    @cached_property
+    def _engines(self) -> list[Engine]:
+        return [model._engine for model in self.models]
+
+    @property
+    def _takes_covariates(self) -> bool:  # type: ignore[override]
+        return any(model._takes_covariates for model in self._engines)
+
     @property
     def _joint(self) -> bool:  # type: ignore[override]
-        return all(model._joint for model in self.models)
+        return all(model._joint for model in self._engines)
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
-        counts = all(model._likelihood.response_name == "deaths" for model in self.models)
+        counts = all(model._likelihood.response_name == "deaths" for model in self._engines)
         return likelihoods.Poisson() if counts else _PooledLogRates()
 
     def _shock_advice(self, years: list[int]) -> str | None:
-        return next(filter(None, (model._shock_advice(years) for model in self.models)), None)
+        return next(filter(None, (model._shock_advice(years) for model in self._engines)), None)
 
     def _storable(self, data: xr.Dataset) -> "Ensemble":
-        return dataclasses.replace(self, models=[model._storable(data) for model in self.models])
+        models: Any = [model._storable(data)._spec for model in self._engines]
+        return dataclasses.replace(self, models=models)
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         if "year" not in data.dims:
             raise DataError("An ensemble pools forecasts, so it needs data by age and year.")
-        parts = [model._prepare(model._weighted(data)) for model in self.models]
+        parts = [prepared_for(model, data) for model in self._engines]
         if any("year" not in part.dims for part in parts):
             raise DataError(
                 "Every model of an ensemble must forecast, which a graduation model cannot."
@@ -150,6 +161,9 @@ class Ensemble(Model):
     def _problem(self, data: xr.Dataset) -> Problem:
         raise ValueError("An ensemble has no single graph. Build each of its models.")
 
+    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
+        return self._estimate(data, "mle", settings)
+
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
         if settings.checkpoint.is_kept:
             raise ValueError("An ensemble cannot resume from a checkpoint. Leave it out.")
@@ -157,7 +171,8 @@ class Ensemble(Model):
             [self.weights if isinstance(self.weights, tuple) else [1] * len(self.models)], float
         )
         if self.weights == "stacking":
-            plain = data[[name for name in MEASURES if name in data]]
+            further = [name for name in further_variables(data) if not re.match(r"m\d+_", name)]
+            plain = data[[name for name in (*MEASURES, *further) if name in data]]
             plain = plain.drop_vars(
                 [name for name in plain.coords if name not in (*plain.dims, "age_width")]
             )
@@ -165,7 +180,8 @@ class Ensemble(Model):
                 self.models, plain, method, settings, self.horizon, self.by_horizon
             )
         fits = []
-        for i, model in enumerate(self.models):
+        for i, model in enumerate(self._engines):
+            check_choice(f"For {model._title}, method", method, model._methods)
             own, seeded = (
                 _own(data, i),
                 dataclasses.replace(settings, seed=task_seed(settings.seed, i)),
@@ -180,7 +196,8 @@ class Ensemble(Model):
             "weights": json.dumps((weights / weights.sum(axis=1, keepdims=True)).tolist()),
         }
         for name, worst in (("converged", min), ("max_rhat", max), ("min_ess_bulk", min)):
-            attrs |= {name: worst(fit.attrs[name] for fit in fits)} if name in fits[0].attrs else {}
+            if found := [fit.attrs[name] for fit in fits if name in fit.attrs]:
+                attrs[name] = worst(found)
         return Estimate(
             xr.merge([_prefixed(fit, i) for i, fit in enumerate(fits)], compat="no_conflicts"),
             attrs=attrs,
@@ -194,7 +211,7 @@ class Ensemble(Model):
                 _own(fitted.data, i),
                 _own(fitted.posterior, i).drop_attrs(deep=False).assign_attrs(attrs[i]),
             )
-            for i, model in enumerate(self.models)
+            for i, model in enumerate(self._engines)
         ]
 
     def _pooled(

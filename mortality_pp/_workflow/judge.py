@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import Fit, set_group
-from .._core.cellwise import Centre, cell_log_likelihoods, cell_rates
-from .._core.model import Fitted, Seed
+from .._core.cellwise import Centre, cell_log_likelihoods, cell_replicates
+from .._core.engine import Fitted, Seed
 from .._data.dataset import keys_of
 from .._data.limits import check_result_size
 from .._errors import DataError, check_choice
@@ -62,8 +62,9 @@ def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame
         check_choice("by", by, fitted.data["weight"].dims)
         labels = centre.cells.labelled(centre.rates)[by].values
         return pd.DataFrame(_measures(errors.groupby(pd.Index(labels, name=by))))
+    own = fitted.own_observed
     loglik, mean_loglik = fitted.model._log_likelihoods(fitted) or (
-        centre.log_likelihood,
+        own.central_log_likelihood(fitted) if own else centre.log_likelihood,
         sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count,
     )
     measures, npar = _measures(errors), fitted.model._parameter_count(fitted)
@@ -73,7 +74,7 @@ def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame
     if fitted.is_posterior:
         penalty = 2 * (loglik - mean_loglik)
         result |= {"dic": 2 * penalty - 2 * loglik, "p_dic": penalty}
-    return pd.Series(result, dtype=float, name=type(fitted.model).__name__)
+    return pd.Series(result, dtype=float, name=type(fitted.model._spec).__name__)
 
 
 def residuals(fit: Fit, kind: str = "deviance") -> xr.DataArray:
@@ -124,7 +125,7 @@ def _add_group(fit: Fit, fitted: Fitted, name: str, parts: Any) -> Fit:
     for part in parts:
         values[first : first + len(part)], first = part, first + len(part)
     labels = {dim: fitted.posterior[dim].values for dim in ("chain", "draw")}
-    group = fitted.observations.labelled(values.reshape(*map(len, labels.values()), -1))
+    group = fitted.by_cell(values.reshape(*map(len, labels.values()), -1))
     set_group(fit, name, group.assign_coords(labels))
     return fit
 
@@ -171,23 +172,24 @@ def posterior_predictive(fit: Fit, random_seed: Seed = None) -> Fit:
     ('chain', 'draw', 'cell')
     """
     fitted, rng = Fitted.of(fit), np.random.default_rng(random_seed)
-    likelihood, size = fitted.model._likelihood, fitted.observations.size
-    parts = (
-        likelihood.simulate(size, likelihood.mean(size, mx), spread, rng)
-        for mx, spread in cell_rates(fitted)
-    )
-    return _add_group(fit, fitted, "posterior_predictive", parts)
+    return _add_group(fit, fitted, "posterior_predictive", cell_replicates(fitted, rng))
 
 
 def _difference(first: Fitted, second: Fitted) -> str | None:
     ours, theirs = first.observations, second.observations
-    if not ours.likelihood.same_measure(theirs.likelihood):
+    if first.own_observed or second.own_observed:
+        alike = first.observed_values.shape != second.observed_values.shape or np.allclose(
+            first.observed_values, second.observed_values, rtol=1e-10, atol=0
+        )
+    else:
+        alike = ours.likelihood.same_measure(theirs.likelihood)
+    if not alike:
         return "their likelihoods are of different quantities"
     left, right = (cells.labelled(cells.response) for cells in (ours, theirs))
     if not left.coords.to_dataset().equals(right.coords.to_dataset()):
         return "they use different cells"
-    pairs = [(ours.response, theirs.response), (ours.weight, theirs.weight)]
-    if ours.likelihood.response_name == "deaths":
+    pairs = [(first.observed_values, second.observed_values), (ours.weight, theirs.weight)]
+    if ours.likelihood.response_name == theirs.likelihood.response_name == "deaths":
         pairs.append(
             (first.data["exposure"].values[ours.used], second.data["exposure"].values[theirs.used])
         )

@@ -9,7 +9,8 @@ import xarray as xr
 
 from .._checkpoint import check_seeded, claim_folder
 from .._compat import Fit
-from .._core.model import Model, Seed, whole_seed
+from .._core.engine import Seed, whole_seed
+from .._core.model import Model
 from .._core.spec import to_json
 from .._data.dataset import as_dataset, keys_of, split
 from .._errors import DataError, FitWarning, check_choice, listing, warn
@@ -115,8 +116,8 @@ def fit_many(
     (4, 1000)
     """
     check_seeded(checkpoint, random_seed)
-    check_choice("method", method, model._methods)
-    data, seed = as_dataset(data), whole_seed(random_seed)
+    check_choice("method", method, model._engine._methods)
+    data, seed = as_dataset(data, further=True), whole_seed(random_seed)
     dims = keys_of(data) if by is None else [by] if isinstance(by, str) else list(by)
     if not dims or not set(dims) <= set(data.dims) - {"age"}:
         raise DataError(
@@ -129,7 +130,13 @@ def fit_many(
     paths: dict[Any, Path] = {}
     if checkpoint is not None:
         folder = claim_folder(
-            checkpoint, "fit_many", to_json(model._storable(data)), data, dims, options, seed
+            checkpoint,
+            "fit_many",
+            to_json(model._engine._storable(data)._spec),
+            data,
+            dims,
+            options,
+            seed,
         )
         paths = {
             labels: folder / f"{stem}.nc" for labels, stem in unique_stems("fit", parts).items()

@@ -13,7 +13,7 @@ from .._actuarial.closing import close
 from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
-from .._core.model import Fitted
+from .._core.engine import Fitted
 from .._core.predict import forecast
 from .._data.dataset import time_of
 from .._errors import FitWarning, collected, spans, warn

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Fit, groups_of, make_fit
-from .._core.model import Fitted
+from .._core.engine import Fitted
+from .._core.spec import ClassNotDefined, is_public
 from .._data.limits import MOST_RESULT_VALUES
 from .._errors import DataError
 from .._files import PathLike, replacing
@@ -29,7 +30,7 @@ def save(fit: Fit, path: PathLike) -> None:
     >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
     >>> mpp.save(fit, "fit.nc")
     """
-    Fitted.of(fit)
+    _check_usable(fit)
     groups = {name: group.drop_encoding() for name, group in groups_of(fit).items()}
     # Checksums turn a damaged number into an error on loading.
     encoding = {
@@ -65,8 +66,19 @@ def _with_plain_text(group: xr.Dataset) -> xr.Dataset:
     return group.assign_coords(text).drop_encoding()
 
 
+def _check_usable(fit: Fit) -> None:
+    try:
+        fitted = Fitted.of(fit)
+    except ClassNotDefined:
+        return  # The draws still open, and whatever needs the class will say so.
+    if is_public(fitted.model._spec):  # A user's own code runs only when it is called for.
+        fitted.model._rates(fitted.take(np.zeros(1, dtype=int)), None)
+
+
 def load(path: PathLike) -> Fit:
     """Read a fit that `save` wrote, under any release up to this one. It runs no stored code.
+
+    A fit of your own model needs that class to be defined, except for its bare draws.
 
     Parameters
     ----------
@@ -100,8 +112,7 @@ def load(path: PathLike) -> Fit:
             }
             fit = make_fit(groups)
             fit.attrs.update({k: v for k, v in tree.attrs.items() if k != "format_version"})
-        fitted = Fitted.of(fit)
-        fitted.model._rates(fitted.take(np.zeros(1, dtype=int)), None)
+        _check_usable(fit)
     except DataError as error:
         raise DataError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
     except (

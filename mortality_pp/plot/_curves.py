@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._compat import Fit
-from .._core.model import Fitted, Seed
+from .._core.engine import Fitted, Seed
 from .._core.predict import rates
 from .._data.dataset import observed_rates
 from .._errors import DataError, check_probability

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from .._compat import Fit
-from .._core.model import Fitted, Seed
+from .._core.engine import Fitted, Seed
 from .._core.predict import forecast_indexes
+from .._core.problem import without_helpers
 from .._data.dataset import keys_of
 from .._errors import DataError, check_choice, check_probability
 from .._workflow import judge
@@ -79,7 +80,7 @@ def parameters(
     names = [names] if isinstance(names, str) else names
     for name in names or ():
         check_choice("names", name, list(posterior.data_vars))
-    posterior = posterior[list(names)] if names else posterior
+    posterior = posterior[list(names)] if names else without_helpers(posterior)
     if parts := _split(posterior):
         axes = _style.panels(ax, len(parts))
         _draw_panels(axes, parts, [prob])
@@ -102,13 +103,14 @@ def indexes(
     *,
     prob: Sequence[float] = (0.8, 0.95),
     random_seed: Seed = None,
+    covariates: xr.Dataset | None = None,
     ax: Any = None,
 ) -> np.ndarray:
     """Plot the period and cohort indexes with their forecasts.
 
     Parameters
     ----------
-    fit, horizon, random_seed
+    fit, horizon, random_seed, covariates
         As in `forecast`.
     prob : sequence of float
         The probabilities of the bands.
@@ -125,7 +127,7 @@ def indexes(
     >>> [panel.get_title() for panel in mpp.plot.indexes(fit, 20, random_seed=1)]
     ['kappa', 'gamma']
     """
-    parts = _split(forecast_indexes(fit, horizon, random_seed=random_seed))
+    parts = _split(forecast_indexes(fit, horizon, random_seed=random_seed, covariates=covariates))
     axes = _style.panels(ax, len(parts))
     _draw_panels(axes, parts, np.atleast_1d(prob).tolist())
     return np.array(axes)

@@ -181,7 +181,13 @@ def test_geweke():
         step._density = problem.density._replace(target=changed)
         return step.advance(position, 3)[0][-1]
 
-    assert geweke_passes(step.rng.normal(*target.priors[:, 1:3].T, (4000, 3)), simulate, advance)
+    def fit(position, deaths):
+        mx = law.rates(target.curve, scalar_priors.to_bounded(target.priors, position[None]))[0]
+        return deaths @ np.log(mx) - target.cells.size @ mx
+
+    assert geweke_passes(
+        step.rng.normal(*target.priors[:, 1:3].T, (4000, 3)), simulate, advance, fit
+    )
 
 
 @given(

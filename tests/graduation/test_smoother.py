@@ -127,7 +127,13 @@ def test_geweke(likelihood):
             step._plan = dlm.forward_filter(system, shocks, y, np.ones(5))
         return step.advance(position, 3)[0][-1]
 
-    assert geweke_passes((from_prior() for _ in range(2000)), simulate, advance)
+    def fit(position, y):
+        level, log_v = position[:-1:2], position[-1]
+        if counts:
+            return y @ level - problem._cells.size @ np.exp(level)
+        return -0.5 * ((y - level) ** 2 / np.exp(log_v) + log_v).sum()
+
+    assert geweke_passes((from_prior() for _ in range(2000)), simulate, advance, fit)
 
 
 def test_a_discount_of_one_is_a_straight_line():

@@ -139,6 +139,22 @@ def _square_root_fit(
     return pytensor.scan(update, [errors, precision], first, shared, return_updates=False)[2].sum()
 
 
+def _report(
+    structure: Structure, target: Target, p: Mapping[str, Any], Delta: Any, Sigma: Any
+) -> None:
+    """Add the parameters as a fit reports them, with ageing factors measured at age 0."""
+    gamma = p["gamma"][0] if "gamma" in p else pt.zeros(())
+    unit = pt.exp(-gamma * target.template.base * target.template.ageing)
+    reported = structure.entries(Delta * unit[:, None] / unit, Sigma * unit[:, None])
+    reported |= {name: p[name] for name in ("kappa", "theta_P") if name in p}
+    reported |= {name: p[name][0] for name in ("gamma", "r2", "rc") if name in p}
+    reported["r1"] = p["r_pivot"][0] * pt.exp(-target.pivot * p["r2"][0])
+    layout = structure.layout()
+    layout.add_coords()
+    for name, value in reported.items():
+        pm.Deterministic(name, value, dims=layout.dims[name] or None)
+
+
 def build(
     structure: Structure, target: Target, chosen: Mapping[str, Prior], sizes: Mapping[str, int]
 ) -> pm.Model:
@@ -146,7 +162,7 @@ def build(
     m = structure.size
     y, weight, _, averaged = target.panel
     count, tau = y.shape[1], np.arange(1.0, y.shape[1] + 1)
-    with pm.Model() as graph:
+    with pm.Model(model=None) as graph:
         p = {
             name: priors.shaped_variable(chosen[name], f"{name}_prior", (size,))
             for name, size in sizes.items()
@@ -156,6 +172,7 @@ def build(
             pt.dot(drift, target.basis.reshape(-1, m * m)).reshape((m, m)),
             np.eye(m) * p["sigma"] ** 2,
         )
+        root = np.eye(m) * p["sigma"]
         if "correlation" in p:
             rows = correlation_root(
                 [pt.tanh(p["correlation"][i]) for i in range(m * (m - 1) // 2)], m
@@ -165,6 +182,7 @@ def build(
                 * p["sigma"][:, None]
             )
             C = pt.dot(root, root.T)
+        _report(structure, target, p, Delta, root)
         if structure.square_root:
             A, B = _square_root_loadings(
                 pt.diag(Delta), p["sigma"], p["kappa"] * p["theta_P"], count

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from ..._compat import Fit
 from ..._core import graduation
+from ..._core.engine import Fitted, Future
 from ..._core.likelihoods import Observations
-from ..._core.model import Fitted, Future, Model
+from ..._core.model import Family
 from ..._core.problem import Estimate
 from ..._data.dataset import time_of
 from ..._errors import (
@@ -40,11 +41,12 @@ _LOOK_AHEAD, _NEGATIVE_CHANCE = 25, 0.05
 
 
 @dataclass(frozen=True, repr=False)
-class AffineModel(Model):
+class AffineModel(Family):
     """Survival from the first age for tau years is ``exp(A(tau) + B(tau)'X)``."""
 
     _: KW_ONLY
-    observe: str = "average_force"
+    # A released option. It hides the method, which this family does not use.
+    observe: str = "average_force"  # type: ignore[assignment]
 
     _bootstraps: ClassVar[tuple[str, ...]] = ("innovations", "imputation")
     _takes_start: ClassVar[bool] = True

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ..._core.model import Fitted, Future
+from ..._core.engine import Fitted, Future
 from ..._data.dataset import time_of
 from ..._errors import FitWarning, warn
 from ..._numerics.dlm import square_roots

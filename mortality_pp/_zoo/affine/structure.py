@@ -16,7 +16,7 @@ Entries = dict[tuple[int, int], float]
 
 
 def _at(places: list[tuple[int, int]]) -> Any:
-    return (..., *zip(*places, strict=True))
+    return (..., *map(np.array, zip(*places, strict=True)))
 
 
 def stacked(rows: Iterable[Any]) -> Any:
@@ -152,10 +152,14 @@ class Structure:
     def system(self, p: Draws, base: float) -> System:
         return self.systems({name: np.asarray(value)[None] for name, value in p.items()}, base)[0]
 
+    def entries(self, Delta: Any, Sigma: Any) -> dict[str, Any]:
+        """Pick `delta` and `sigma` out of their matrices, which are arrays or tensors."""
+        matrices = {"delta": Delta, "sigma": Sigma}
+        return {name: matrices[name][_at(places)] for name, places in self._places.items()}
+
     def reported(self, system: System, x0: Floats) -> Draws:
         """Return the parameters of one system, or of one whose fields have a row for each draw."""
-        matrices = {"delta": system.Delta, "sigma": system.Sigma}
-        p = {name: matrices[name][_at(places)] for name, places in self._places.items()}
+        p = self.entries(system.Delta, system.Sigma)
         p |= {
             "kappa": system.kappa,
             "x0": x0,

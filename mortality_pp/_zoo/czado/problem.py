@@ -98,7 +98,8 @@ class CzadoProblem(Problem):
     def graph(self) -> pm.Model:
         design, chosen = self._design, self._priors
         with pm.Model(
-            coords={dim: self.layout.coords[dim] for dim in ("age", "year", "coefficient")}
+            coords={dim: self.layout.coords[dim] for dim in ("age", "year", "coefficient")},
+            model=None,
         ) as graph:
             vectors = [pm.Flat("alpha", dims="age", shape=design.shape[0])]
             for block, (_, basis) in zip(design.blocks[1:], self._space.pieces[1:], strict=True):

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..._core import graduation, likelihoods, priors
-from ..._core.model import Fitted, Model
+from ..._core.engine import Fitted
+from ..._core.model import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._data.ages import whole_if_possible
@@ -42,7 +43,7 @@ def _with_every_age(data: xr.Dataset) -> xr.Dataset:
 
 
 @dataclass(frozen=True, repr=False)
-class DLMSmoother(Model):
+class DLMSmoother(Family):
     """A dynamic linear model over age, which smooths one year's log rates without a formula.
 
     ``log m[x] = level[x]``. The level and its `slope` take a random step at each age,

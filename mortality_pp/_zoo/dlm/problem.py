@@ -1,5 +1,6 @@
 """The smoother bound to its data."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -142,7 +143,7 @@ class SmootherProblem(Problem):
         coords = {
             dim: self.layout.coords[dim] for dims in self.layout.dims.values() for dim in dims
         }
-        with pm.Model(coords=coords) as graph:
+        with pm.Model(coords=coords, model=None) as graph:
             free = pm.Flat("free_states", shape=self._maps.shape[2])
             v = priors.variable(self._prior, "V", positive=True)
             first, rough = (
@@ -231,7 +232,7 @@ class SmootherProblem(Problem):
             model=graph,
         )
 
-    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
         best, sd = self._peak
         mode, precision, _ = self._given(best)
         shocks = linalg.solve_triangular(

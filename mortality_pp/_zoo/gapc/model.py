@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..._core import likelihoods
-from ..._core.model import Fitted, Future, at_fitted_ages
+from ..._core.building import forecasts_itself
+from ..._core.engine import Fitted, Future, at_fitted_ages
 from ..._core.problem import Estimate, Problem, Refit
 from ..._core.processes import ARIMA, Process, RandomWalk
 from ..._core.shocks import WithShocks
@@ -72,8 +75,8 @@ class GAPC(WithShocks):
     --------
     >>> model = mpp.GAPC(period=["free", "max(75 - x, 0)"], cohort="constant", clip=3)
     >>> data = mpp.datasets.denmark().sel(sex="male", age=slice(60, 89))
-    >>> [variable.name for variable in model.build(data).deterministics][:3]
-    ['beta', 'kappa', 'gamma']
+    >>> [variable.name for variable in model.build(data).free_RVs if variable.ndim > 1]
+    ['kappa']
     """
 
     static_age: bool = True
@@ -114,6 +117,16 @@ class GAPC(WithShocks):
             raise ValueError(
                 f"Give one period_process, or one for each of the {len(self.period)} indexes."
             )
+
+    @forecasts_itself
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        eta = self._bound(data)[0].add_predictor()
+        # On the logit scale, m = -log(1 - q) = softplus(eta).
+        return pt.log(pt.softplus(eta)) if self._likelihood.on_odds else eta
+
+    def observe(self, log_mx: TensorVariable, data: xr.Dataset) -> None:
+        eta = pt.log(pt.expm1(pt.exp(log_mx))) if self._likelihood.on_odds else log_mx
+        self._bound(data)[0].add_observations(eta)
 
     def _constraints(self) -> Sequence[Constraint]:
         return self.constraints

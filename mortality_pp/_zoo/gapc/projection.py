@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ..._core.engine import Fitted, Future
 from ..._core.grid import coming_years, whole_offset
-from ..._core.model import Fitted, Future
 from ..._core.processes import RandomWalk
 from ..._numerics.jit import Floats
 from ..._surface.continuation import continued

@@ -133,7 +133,8 @@ class HeligmanPollard(LawModel):
             estimate = self._mle(data, settings)
         else:
             problem = self._problem(data)
-            estimate, (best, *others) = sample(problem, method, settings), problem.modes
+            estimate = sample(problem, problem.graph, method, settings)
+            best, *others = problem.modes
             rivals = [
                 mode for mode in others if mode.log_mass > best.log_mass + math.log(_RIVAL_ODDS)
             ]

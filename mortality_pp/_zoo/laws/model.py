@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._core import formula, graduation, likelihoods, priors
-from ..._core.model import Fitted, Model
+from ..._core.engine import Fitted
+from ..._core.model import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate, Refit
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
@@ -23,7 +24,7 @@ from .problem import LawProblem, LawTerms
 
 
 @dataclass(frozen=True, repr=False)
-class LawModel(Model):
+class LawModel(Family):
     """A formula for the central rate, with a prior for each of its parameters."""
 
     _takes_start: ClassVar[bool] = True

@@ -127,7 +127,7 @@ class LawProblem(ScalarProblem):
         ]
 
     def graph(self) -> pm.Model:
-        with pm.Model() as graph:
+        with pm.Model(model=None) as graph:
             values = {name: priors.variable(prior, name) for name, prior in self.priors.items()}
             m = symbolic_rates(self._formula, self._curve, values)
             likelihood = self.observations.likelihood

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core import likelihoods
-from ..._core.model import Fitted, Future
+from ..._core.engine import Fitted, Future
 from ..._core.problem import Estimate
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
 from ..._numerics.jit import Floats

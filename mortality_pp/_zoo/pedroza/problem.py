@@ -112,7 +112,7 @@ class PedrozaProblem(Problem):
         return found | dict(zip(_VARIANCES, variances, strict=True)), best.converged
 
     def graph(self) -> pm.Model:
-        with pm.Model(coords=self.layout.coords) as graph:
+        with pm.Model(coords=self.layout.coords, model=None) as graph:
             raw = {}
             for name, dims in self.layout.dims.items():
                 if name == "kappa":

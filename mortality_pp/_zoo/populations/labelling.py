@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ..._core.model import Fitted
+from ..._core.engine import Fitted
 from ..._core.priors import Prior
 from ..._core.problem import Refit
 from ..._data.dataset import keys_of

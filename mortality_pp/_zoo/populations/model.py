@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..._core import grid, likelihoods
-from ..._core.model import Fitted, Future, Model, at_fitted_ages
+from ..._core.engine import Fitted, Future, at_fitted_ages
+from ..._core.model import Family
 from ..._core.problem import Estimate, Refit
 from ..._core.processes import ARIMA, AutoARIMA, Process, RandomWalk
 from ..._data.dataset import describe_cell, keys_of
@@ -28,7 +29,7 @@ _MOST_LEADERS = 4
 
 
 @dataclass(frozen=True, repr=False)
-class JointModel(Model):
+class JointModel(Family):
     """``alpha[x, i] + B[x] K[t] + beta[x, i] kappa[t, i]``, or a part of that."""
 
     _: KW_ONLY

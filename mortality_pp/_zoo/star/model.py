@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..._core import grid, likelihoods
-from ..._core.model import Fitted, Future, Model, at_fitted_ages
+from ..._core.engine import Fitted, Future, at_fitted_ages
+from ..._core.model import Family
 from ..._core.problem import Estimate
 from ..._data.dataset import one_population
 from ..._errors import DataError, listing
@@ -40,7 +41,7 @@ def _past(fitted: Fitted) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, repr=False)
-class STAR(Model):
+class STAR(Family):
     """The spatial-temporal autoregression of log rates y (Li and Lu 2017).
 
     ``y[x, t] = mu[x] + (1 - a[x] - b[x]) y[x, t-1] + a[x] y[x-1, t-1] + b[x] y[x-2, t-1] + error``

@@ -12,7 +12,7 @@ from scipy import optimize, special
 from ..._core import priors
 from ..._core.likelihoods import LogVariance, Observations
 from ..._core.priors import Prior
-from ..._core.problem import Layout, Problem, joined
+from ..._core.problem import HELPER, Layout, Problem, joined
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Draws
 from ..._sampling.gibbs_step import Gibbs, GibbsStep
@@ -45,6 +45,12 @@ def regression(y: Floats) -> Floats:
     )
 
 
+def _with_shares(draws: Draws) -> Draws:
+    """Add the graph's free variables. PyMC would draw any that a fit lacks from their priors."""
+    a, b = draws["a"], draws["b"]
+    return draws | {"a_share": a[..., 1:], "b_share": (b / np.maximum(1 - a, 1e-300))[..., 2:]}
+
+
 class StarProblem(Problem):
     """The graph breaks a stick: `a_share` is a, and `b_share` is b / (1 - a)."""
 
@@ -54,7 +60,12 @@ class StarProblem(Problem):
         self._cells, self._ages = Observations.of(data, LogVariance()), data.sizes["age"]
         self._y, weight = log_rates(data), data["weight"].values[:, 1:]
         self._columns = np.nan_to_num(regression(self._y)) * np.sqrt(weight)[..., None]
-        self.layout = Layout(dict.fromkeys(NAMES, ("age",)), {"age": data["age"].values})
+        ages = data["age"].values
+        self.layout = Layout(
+            dict.fromkeys(NAMES, ("age",)) | {"a_share": ("a_age",), "b_share": ("b_age",)},
+            {"age": ages, "a_age": ages[1:], "b_age": ages[2:]},
+            {"a_share": HELPER, "b_share": HELPER},
+        )
         defaults = {
             "mu": Prior("Normal", mu=0, sigma=10),
             "a_share": Prior("Beta", alpha=1, beta=np.minimum(np.arange(1, self._ages), 2)),
@@ -79,11 +90,10 @@ class StarProblem(Problem):
             rows.append(
                 (mu, a, b, max(((errors - mu * root) ** 2).sum() / (root @ root - 1), 1e-12))
             )
-        return dict(zip(NAMES, np.transpose(rows), strict=True))
+        return _with_shares(dict(zip(NAMES, np.transpose(rows), strict=True)))
 
     def graph(self) -> pm.Model:
-        ages = self.layout.coords["age"]
-        with pm.Model(coords={"age": ages, "a_age": ages[1:], "b_age": ages[2:]}) as graph:
+        with pm.Model(coords=self.layout.coords, model=None) as graph:
             mu = priors.variable(self._priors["mu"], "mu", ("age",))
             shares = []
             for count, name in enumerate(("a", "b"), 1):
@@ -150,4 +160,4 @@ class StarProblem(Problem):
 
     def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         mu, a, b, variance = self._states(joined(draws)).transpose(1, 0, 2)
-        return {"mu": mu, "a": a, "b": b, "sigma2": np.exp(variance)}
+        return _with_shares({"mu": mu, "a": a, "b": b, "sigma2": np.exp(variance)})

@@ -4,9 +4,14 @@ Their constants come from backtests; the model card says on which countries.
 """
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
+from ..._core.crude import crude_surface
+from ..._core.likelihoods import NegativeBinomial, Observations
+from ..._data.ages import central_ages
 from ..._numerics.jit import Floats
+from .gaussians import Gaussian
 
 COHORT_PERSISTENCE = 0.92
 _SHORT_RANGE = 16.0
@@ -14,6 +19,16 @@ _LONG_RANGE = 80.0
 _LONG_SHARE = 0.58
 _YEARS_PER_FUNCTION = 8
 _FEWEST_FUNCTIONS = 5
+
+# The age profile's prior: a common level, a smooth curve, and each age's own error.
+_LEVEL_SD = 2.0
+_CURVE_SD = 1.5
+_CURVE_RANGE = 50.0
+_AGE_SD = 0.02
+_INFANT_SD = 1.5
+_OPEN_GROUP_SD = 0.3
+# Ages with at least so many deaths a year count alike in the line that centres that prior.
+_ENOUGH_DEATHS = 10
 
 
 def _matern(positions: Floats, reach: float) -> Floats:
@@ -68,11 +83,21 @@ def drift_loading(ages: Floats, basis: Floats) -> Floats:
     return basis @ np.linalg.lstsq(basis, volatility(ages))[0]
 
 
-def profile_covariance(ages: Floats, widths: Floats) -> Floats:
-    """The level is smooth in age, except in infancy and in an open group."""
-    own = np.where(ages < 1, 1.5, np.where(np.isinf(widths), 0.3, 0.02))
-    return 4 + 1.5**2 * _matern(ages + 15 * np.log1p(2 * ages), 50) + np.diag(own**2)
+def age_profile(data: xr.Dataset) -> Gaussian:
+    """Return the prior of alpha: smooth around a straight line through the crude log rates."""
+    widths = data["age_width"].values
+    ages = central_ages(data["age"].values, widths)
+    cells = Observations.of(data, NegativeBinomial())
+    level, _, deaths = crude_surface(cells, np.zeros(cells.used.shape))
+    line = np.polyfit(ages, level, 1, w=np.sqrt(np.minimum(deaths, _ENOUGH_DEATHS)))
+    # The profile bends far faster in childhood than its changes over time do.
+    smooth = _CURVE_SD**2 * _matern(ages + 15 * np.log1p(2 * ages), _CURVE_RANGE)
+    own = np.where(ages < 1, _INFANT_SD, np.where(np.isinf(widths), _OPEN_GROUP_SD, _AGE_SD))
+    covariance = _LEVEL_SD**2 + smooth + np.diag(own**2)
+    return Gaussian.of(np.polyval(line, ages), *principal(covariance))
 
 
-def cohort_covariance(count: int) -> Floats:
-    return COHORT_PERSISTENCE ** np.abs(np.subtract.outer(*[np.arange(count)] * 2))
+def cohort_effect(count: int) -> Gaussian:
+    """Return the prior of gamma: a stationary AR(1) series with sd 1."""
+    lags = np.abs(np.subtract.outer(*[np.arange(count)] * 2))
+    return Gaussian.of(np.zeros(count), *principal(COHORT_PERSISTENCE**lags))

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from ..._core.model import Future
+from ..._core.engine import Future
 from ..._data.periods import middles, period_widths
 from ..._numerics.dlm import square_roots
 from ..._numerics.jit import Floats

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import hmc, likelihood
-from ..._numerics.jit import Floats, kernel, summing_kernel
+from ..._numerics.jit import Floats, Ints, kernel, summing_kernel
 from ..._numerics.linear import add_at, dot_at, store
 from ..._numerics.scalar_priors import log_prior
 from ..._numerics.vector_math import exp, log, log1p, log_rising
-from ..._surface.kernels.surface import Surface
 
 # The log dispersions over which the normalising constant is a Chebyshev series.
 TABULATED = (0.0, 16.0)
@@ -27,12 +26,13 @@ class Target(NamedTuple):
 
     It is its coordinate times v^(share / 2). With the share that its prior has in its
     precision, the coordinate's spread hardly depends on the sds, so that they mix well.
-    `grid` holds the predictor's fixed part, and each cell's cohort. A cell's dispersion is
+    `offset` is the predictor's fixed part, and `born` each cell's cohort. A cell's dispersion is
     the common one times its `steadiness`.
     """
 
     cells: likelihood.Cells
-    grid: Surface
+    offset: Floats
+    born: Ints
     profile: Floats
     drift: Floats
     ages: Floats
@@ -52,16 +52,14 @@ class Metric(NamedTuple):
 
 @kernel
 def predictor(target: Target, c: Floats) -> Floats:
-    (count, years), born, first = target.drift.shape, target.grid.cohort, len(target.profile) + 1
+    (count, years), born, first = target.drift.shape, target.born, len(target.profile) + 1
     end = first + target.ages.shape[1] * len(target.times)
     indexes = np.dot(c[first:end].reshape(target.ages.shape[1], -1), target.times)
     eta, level = np.dot(target.ages, indexes).reshape(-1), np.dot(target.profile, c[:count])
     gamma = np.dot(target.cohorts, c[end:]) if born.size else level
     for x in range(count):
         for t in range(years):
-            eta[x * years + t] += (
-                target.grid.offset[x, t] + level[x] + c[count] * target.drift[x, t]
-            )
+            eta[x * years + t] += target.offset[x, t] + level[x] + c[count] * target.drift[x, t]
         if born.size and born[x, -1] - born[x, 0] == years - 1:
             add_at(eta, x * years, 1.0, gamma, born[x, 0], years)
         elif born.size:
@@ -73,7 +71,7 @@ def predictor(target: Target, c: Floats) -> Floats:
 @summing_kernel
 def pull_back(target: Target, score: Floats, gradient: Floats) -> None:
     """Write the derivatives with respect to the coefficients, given those of the predictor."""
-    (count, years), born = target.drift.shape, target.grid.cohort
+    (count, years), born = target.drift.shape, target.born
     by_age, by_cohort = np.zeros(count), np.zeros(len(target.cohorts))
     for x in range(count):
         for t in range(years):

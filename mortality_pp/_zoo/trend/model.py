@@ -1,25 +1,41 @@
-"""The specification of the smooth-trend model, and its forecasts."""
+"""The smooth-trend model: its priors and its graph.
 
+`dynamics` gives the equations of kappa, and `bases` the fixed functions of age.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..._core import grid, likelihoods, priors
-from ..._core.model import Fitted, Future, at_fitted_ages
+from ..._core.building import birth_years, forecasts_itself
+from ..._core.engine import Fitted, Future, at_fitted_ages
+from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._core.shocks import AUTO, WithShocks
 from ..._data.ages import central_ages
 from ..._data.dataset import one_population
 from ..._data.periods import middles, period_widths
 from ..._errors import DataError, DataWarning, check_count, warn
-from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
-from . import bases
+from . import bases, projection
 from .dynamics import Dynamics, era_scale
-from .problem import PRIORS, TrendProblem
+from .gaussians import Gaussian
+from .problem import TrendProblem
+
+PRIORS = {
+    "sigma_passing": Prior("LogNormal", mu=math.log(0.012), sigma=0.6),
+    "sigma_trend": Prior("LogNormal", mu=math.log(0.017), sigma=0.25),
+    "sigma_cohort": Prior("LogNormal", mu=math.log(0.03), sigma=0.4),
+    "dispersion": Prior("LogNormal", mu=math.log(4000), sigma=1.2),
+    "drift": Prior("Normal", mu=-0.015, sigma=0.005),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +96,37 @@ class SmoothTrend(WithShocks):
                     "The prior of drift must be normal, and the others on all positive numbers."
                 )
 
+    @forecasts_itself
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        problem, data = self._bound(data)
+        problem.layout.add_coords()
+
+        def vector(name: str, *scales: Any) -> TensorVariable:
+            dims, share = problem.layout.dims[name], problem.share(name)
+            return problem.vectors[name].add_to_graph(name, list(scales), dims, share)
+
+        # The age profile is smooth around a straight line through the crude log rates.
+        alpha = vector("alpha", 1.0)
+        drift = self._scalar("drift", default_transform=problem.drift_transform)
+        # Each index is passing noise around a random walk whose slope wanders and fades.
+        kappa = vector("kappa", self._scalar("sigma_passing"), self._scalar("sigma_trend"))
+
+        time = middles(data) - middles(data).mean()
+        log_mx = alpha[:, None] + drift * np.outer(data["drift_loading"], time)
+        log_mx += pt.dot(data["age_basis"].values, kappa)
+        if "gamma" in problem.vectors:
+            # The cohort effect is a stationary AR(1) series.
+            log_mx += self.by_cell(vector("gamma", self._scalar("sigma_cohort")), data)
+        return log_mx
+
+    def observe(self, log_mx: TensorVariable, data: xr.Dataset) -> None:
+        cells = likelihoods.Observations.of(data, self._likelihood)
+        steadiness = cells.of_used_cells(np.ones(cells.used.shape) / data["era_scale"].values ** 2)
+        cells.add_to_graph(cells.of_used_cells(log_mx), self._scalar("dispersion") * steadiness)
+
+    def _scalar(self, name: str, **options: Any) -> TensorVariable:
+        return priors.variable(self.priors.get(name, PRIORS[name]), name, **options)
+
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
         return likelihoods.NegativeBinomial()
@@ -123,88 +170,50 @@ class SmoothTrend(WithShocks):
     def _dynamics(self, data: xr.Dataset) -> Dynamics:
         return Dynamics.of(data, self.damping, self.slope_ratio)
 
+    def _vectors(self, data: xr.Dataset) -> dict[str, Gaussian]:
+        """Return the priors of alpha, kappa and any gamma, at scales of 1."""
+        contrasts = self._dynamics(data).contrasts
+        passing = np.ones(contrasts.trend_variance.size)
+        vectors = {
+            "alpha": bases.age_profile(data),
+            "kappa": Gaussian(
+                mean=np.zeros((data.sizes["basis"], data.sizes["year"])),
+                to_value=contrasts.to_index,
+                of_value=contrasts.of_index,
+                variances=np.array([passing, contrasts.trend_variance]),
+            ),
+        }
+        if "cohort_persistence" in data:
+            vectors["gamma"] = bases.cohort_effect(birth_years(data).size)
+        return vectors
+
     def _problem(self, data: xr.Dataset) -> TrendProblem:
-        return TrendProblem(data, self._dynamics(data), self.priors)
+        vectors = self._vectors(data)
+        unused = {"drift"} if "gamma" in vectors else {"drift", "sigma_cohort"}
+        medians = {
+            name: math.exp(prior.parameters["mu"])
+            for name, prior in PRIORS.items()
+            if name not in unused
+        }
+        return TrendProblem(data, vectors, priors.merged(PRIORS, self.priors), medians)
 
     def _spread(self, fitted: Fitted) -> xr.DataArray:
         return fitted.posterior["dispersion"] / fitted.data.get("era_scale", 1) ** 2
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
-        return Estimate(
-            problem.layout.label(problem.typical(), 1), attrs={"converged": 1, **problem.attrs()}
-        )
+        posterior = problem.layout.label(problem.typical(), 1)
+        return Estimate(posterior, attrs={"converged": 1, **problem.attrs()})
 
     def _parameter_count(self, fitted: Fitted) -> float:
         return float(fitted.posterior.attrs["effective_parameters"]) + 1
 
-    def _predictor(
-        self, fitted: Fitted, years: Floats, kappa: Floats, gamma: Floats | None
-    ) -> Floats:
-        data, ages = fitted.data, fitted.data["age"].values
-        dates = self._dynamics(data).dates
-        time = years + np.interp(years, data["year"], dates - data["year"].values) - dates.mean()
-        trend = fitted.draws("drift")[:, None, None] * time
-        eta = np.column_stack([data["age_basis"], data["drift_loading"]]) @ np.concatenate(
-            [kappa, trend], axis=1
-        )
-        eta += fitted.draws("alpha")[..., None]
-        for x in range(0 if gamma is None else ages.size):
-            eta[:, x] += np.asarray(gamma)[
-                :, years - ages[x] - fitted.posterior["cohort"].values[0]
-            ]
-        return eta
-
     def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
-        gamma = fitted.draws("gamma") if "gamma" in fitted.posterior else None
-        eta = self._predictor(fitted, fitted.data["year"].values, fitted.draws("kappa"), gamma)
+        eta = projection.log_rates(fitted, self._dynamics(fitted.data), fitted)
         return at_fitted_ages(fitted.label(np.exp(eta, out=eta)), ages)
 
     def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
-        past, steps = fitted.posterior, np.arange(1, future.horizon + 1)
-        years = np.append(past["year"], past["year"].values[-1] + steps)
-        kappa = fitted.draws("kappa")
-        coming = self._dynamics(fitted.data).continued(
-            kappa, fitted.draws("sigma_trend"), fitted.draws("sigma_passing"), future
-        )
-        whole = {"kappa": np.concatenate([kappa, coming], axis=2)}
-        coords = {dim: past[dim].values for dim in ("chain", "draw", "basis")} | {"year": years}
-        if "gamma" in past:
-            rho, gamma = float(fitted.data["cohort_persistence"]), list(fitted.draws("gamma").T)
-            for shock in future.shocks(future.horizon, fitted.count):
-                gamma.append(
-                    rho * gamma[-1] + (1 - rho**2) ** 0.5 * fitted.draws("sigma_cohort") * shock
-                )
-            whole["gamma"], coords["cohort"] = (
-                np.column_stack(gamma),
-                past["cohort"].values[0] + np.arange(len(gamma)),
-            )
-        return xr.Dataset(
-            {
-                name: (past[name].dims, values.reshape(*past[name].shape[:-1], -1))
-                for name, values in whole.items()
-            },
-            coords,
-        )
+        return projection.indexes(fitted, self._dynamics(fitted.data), future)
 
     def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        indexes = self._indexes(fitted, future).isel(
-            year=slice(-future.past - future.horizon, None)
-        )
-        whole, years = Fitted(self, fitted.data, indexes), indexes["year"].values
-        eta = self._predictor(
-            fitted,
-            years,
-            whole.draws("kappa"),
-            whole.draws("gamma") if "gamma" in indexes else None,
-        )
-        mx = np.exp(eta, out=eta)
-        if not future.central:
-            # The overdispersion is real variation of a year's rates, so a forecast must carry it.
-            dispersion = fitted.draws("dispersion")[:, None]
-            for x in range(mx.shape[1]):
-                mx[:, x, future.past :] *= (
-                    future.rng.standard_gamma(dispersion, (fitted.count, future.horizon))
-                    / dispersion
-                )
-        return fitted.label(mx, year=years)
+        return projection.forecast(fitted, self._dynamics(fitted.data), future)

@@ -1,179 +1,133 @@
-"""The smooth-trend model bound to its data."""
+"""The smooth-trend model in the kernel's coordinates, and the ways to sample it there."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from scipy import linalg
 
 from ..._core import priors
-from ..._core.crude import crude_surface
+from ..._core.building import birth_years
 from ..._core.likelihoods import NegativeBinomial, Observations
 from ..._core.priors import Prior
 from ..._core.problem import Layout, Problem, joined
 from ..._core.scalar_problem import prior_row
-from ..._data.ages import central_ages
+from ..._core.transforms import Whitened
+from ..._data.periods import middles
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Draws
 from ..._sampling.space import Space
-from ..._surface.kernels.surface import Surface
-from . import bases, kernel
-from . import step as trend_step
-from .dynamics import Dynamics
+from . import kernel, step
+from .gaussians import Gaussian
 
-PRIORS = {
-    "sigma_passing": Prior("LogNormal", mu=math.log(0.012), sigma=0.6),
-    "sigma_trend": Prior("LogNormal", mu=math.log(0.017), sigma=0.25),
-    "sigma_cohort": Prior("LogNormal", mu=math.log(0.03), sigma=0.4),
-    "dispersion": Prior("LogNormal", mu=math.log(4000), sigma=1.2),
-    "drift": Prior("Normal", mu=-0.015, sigma=0.005),
-}
+_DIMS = {"alpha": ("age",), "drift": (), "kappa": ("basis", "year"), "gamma": ("cohort",)}
 
 
 class TrendProblem(Problem):
-    """The variable `latent` holds the coordinates that the kernel's `Target` describes."""
+    """The position is the components of alpha, drift, kappa and gamma, then the log scales.
+
+    `vectors` describe alpha, kappa and any gamma, and `first_scales` start the search.
+    """
 
     tune = 200
 
-    def __init__(self, data: xr.Dataset, dynamics: Dynamics, given_priors: Mapping[str, Prior]):
-        self._cells = cells = Observations.of(data, NegativeBinomial())
-        ages, years, has_cohort = (
-            data["age"].values,
-            data["year"].values,
-            "cohort_persistence" in data,
+    def __init__(
+        self,
+        data: xr.Dataset,
+        vectors: Mapping[str, Gaussian],
+        chosen: Mapping[str, Prior],
+        first_scales: Mapping[str, float],
+    ):
+        drift = chosen["drift"].parameters
+        self.vectors = vectors
+        self._scales = list(first_scales)
+        self._drift = Gaussian.of(
+            np.array([drift["mu"]]), np.array([drift["sigma"] ** 2]), np.eye(1)
         )
-        self._priors = {
-            name: prior
-            for name, prior in priors.merged(PRIORS, given_priors).items()
-            if has_cohort or name != "sigma_cohort"
+        self._parts = {
+            name: vectors.get(name, self._drift) for name in _DIMS if name in (*vectors, "drift")
         }
-        self._drift, self._hyper = (
-            self._priors["drift"].parameters,
-            [name for name in self._priors if name != "drift"],
-        )
-        x = central_ages(ages, data["age_width"].values)
-        level, _, weight = crude_surface(cells, np.zeros(cells.used.shape))
-        self._line = np.polyval(np.polyfit(x, level, 1, w=np.sqrt(np.minimum(weight, 10))), x)
-        levels, profile = bases.principal(bases.profile_covariance(x, data["age_width"].values))
-        slow, _, times = dynamics.contrasts
-        born = (
-            (years - years[0] + ages[-1] - ages[:, None]).astype(np.int64)
-            if has_cohort
-            else np.zeros((0, 0), np.int64)
-        )
-        spans, cohorts = (
-            bases.principal(bases.cohort_covariance(int(born.max()) + 1))
-            if has_cohort
-            else (np.zeros(0), np.zeros((0, 0)))
-        )
-        basis = np.ascontiguousarray(data["age_basis"].values)
-        by_index = (
-            np.array([np.ones(slow.size), slow])[:, None].repeat(basis.shape[1], 1).reshape(2, -1)
-        )
-        variances = linalg.block_diag(
-            np.append(levels, self._drift["sigma"] ** 2), by_index, *[spans] * has_cohort
-        )
-        drift = np.outer(data["drift_loading"].values, dynamics.dates - dynamics.dates.mean())
-        grid = Surface(
-            np.zeros((1, 0, 2), np.int64),
-            self._line[:, None] + self._drift["mu"] * drift,
-            born,
-            0,
-            0,
-        )
-        counts = cells.cells()
-        steadiness = np.tile(dynamics.scales**-2.0, ages.size)
-        target = kernel.Target(
+        coords = {dim: data[dim].values for dim in ("age", "year", "basis")}
+        if "gamma" in vectors:
+            coords["cohort"] = birth_years(data)
+        dims = {name: _DIMS[name] for name in self._parts} | dict.fromkeys(self._scales, ())
+        self.layout = Layout(dims, coords)
+        start = [priors.inside(chosen[name], np.array(each)) for name, each in first_scales.items()]
+        self.target, self._values = step.typical_point(self._target(data, chosen), np.log(start))
+
+    def _target(self, data: xr.Dataset, chosen: Mapping[str, Prior]) -> kernel.Target:
+        alpha, kappa, gamma = (self.vectors.get(name) for name in ("alpha", "kappa", "gamma"))
+        assert alpha is not None and kappa is not None
+        ages, years, dates = data["age"].values, data["year"].values, middles(data)
+        drift = np.outer(data["drift_loading"].values, dates - dates.mean())
+        variances = [
+            np.append(alpha.variances, self._drift.variances),
+            np.tile(kappa.variances, len(kappa.mean)),
+        ]
+        born, cohorts = np.zeros((0, 0), np.int64), np.zeros((0, 0))
+        if gamma is not None:
+            born = (years - years[0] + ages[-1] - ages[:, None]).astype(np.int64)
+            cohorts = np.ascontiguousarray(gamma.to_value.T)
+            variances.append(gamma.variances)
+        by_scale = linalg.block_diag(*variances)
+        counts = Observations.of(data, NegativeBinomial()).cells()
+        steadiness = np.tile(data["era_scale"].values ** -2.0, ages.size)
+        return kernel.Target(
             cells=counts,
-            grid=grid,
-            profile=profile,
+            offset=alpha.mean[:, None] + self._drift.mean * drift,
+            born=born,
+            profile=np.ascontiguousarray(alpha.to_value.T),
             drift=drift,
-            ages=basis,
-            times=times,
+            ages=np.ascontiguousarray(data["age_basis"].values),
+            times=kappa.to_value,
             cohorts=cohorts,
-            variances=variances,
-            share=np.zeros(variances.shape[1]),
-            priors=np.concatenate([prior_row(self._priors[name], name) for name in self._hyper]),
+            variances=by_scale,
+            share=np.zeros(by_scale.shape[1]),
+            priors=np.concatenate([prior_row(chosen[name], name) for name in self._scales]),
             steadiness=steadiness,
             normaliser=kernel.tabulated_normaliser(counts, steadiness),
         )
-        start = [
-            np.log(priors.inside(self._priors[name], np.exp(PRIORS[name].parameters["mu"])))
-            for name in self._hyper
-        ]
-        self.target, self._values = trend_step.typical_point(target, np.array(start))
-        dims = {
-            "alpha": ("age",),
-            "drift": (),
-            "kappa": ("basis", "year"),
-            **({"gamma": ("cohort",)} if has_cohort else {}),
-        }
-        coords = {
-            "age": ages,
-            "year": years,
-            "basis": data["basis"].values,
-            "cohort": years[0] - ages[-1] + np.arange(len(cohorts)),
-        }
-        self.layout = Layout(dims | dict.fromkeys(self._hyper, ()), coords)
 
-    def _parts(self, c: Any) -> dict[str, Any]:
-        """Turn coefficients, along the last axis, into the reported parameters."""
-        t, ages = self.target, len(self._line)
-        shape = (t.ages.shape[1], len(t.times))
-        end = ages + 1 + math.prod(shape)
-        parts = {
-            "alpha": self._line + c[..., :ages] @ t.profile.T,
-            "drift": self._drift["mu"] + c[..., ages],
-        }
-        parts["kappa"] = c[..., ages + 1 : end].reshape((-1, shape[1])) @ t.times
-        return parts | ({"gamma": c[..., end:] @ t.cohorts.T} if t.cohorts.size else {})
+    def _by_part(self, flat: Floats) -> dict[str, Floats]:
+        """Split the last axis, which runs over all the components."""
+        ends = np.cumsum([np.prod(part.shape) for part in self._parts.values()])
+        return dict(zip(self._parts, np.split(flat, ends[:-1], axis=-1), strict=True))
 
-    def graph(self) -> pm.Model:
-        t, dims = self.target, self.layout.dims
-        with pm.Model(
-            coords={dim: self.layout.coords[dim] for each in dims.values() for dim in each}
-        ) as graph:
-            free = pm.Flat("latent", shape=t.share.size)
-            *sds, dispersion = (
-                priors.variable(self._priors[name], name, positive=True) for name in self._hyper
-            )
-            log_v = pt.log(t.variances[0] + pt.dot(pt.stack(sds) ** 2, t.variances[1:]))
-            c = free * pt.exp(t.share * log_v / 2)
-            pm.Potential(
-                "latent_prior",
-                (pm.logp(pm.Normal.dist(0, pt.exp(log_v / 2)), c) + t.share * log_v / 2).sum(),
-            )
-            p = {
-                name: pm.Deterministic(name, value, dims=dims[name] or None)
-                for name, value in self._parts(c).items()
-            }
-            eta = p["alpha"][:, None] + p["drift"] * t.drift + pt.dot(t.ages, p["kappa"])
-            eta = eta.ravel() + p["gamma"][t.grid.cohort.ravel()] if "gamma" in p else eta.ravel()
-            used = np.flatnonzero(self._cells.used.values)
-            self._cells.add_to_graph(eta[used], dispersion * t.steadiness[used])
-        return graph
+    def share(self, name: str) -> Floats:
+        """Return the part that the prior has in the precision of each of a vector's components."""
+        return self._by_part(self.target.share)[name]
+
+    @property
+    def drift_transform(self) -> Whitened:
+        stretch = self._drift.variances ** (self.share("drift") / 2)
+        return Whitened(self._drift.mean[0], stretch)
+
+    def _named(self, values: Floats) -> Draws:
+        """Turn positions, one a row, into the reported parameters."""
+        draws = {}
+        for name, flat in self._by_part(step.coefficients(self.target, values)).items():
+            part = self._parts[name]
+            draws[name] = part.value(flat.reshape(len(values), *part.shape))
+        scales = np.exp(values[:, self.target.share.size :])
+        return draws | dict(zip(self._scales, scales.T, strict=True))
+
+    def typical(self) -> Draws:
+        return self._named(self._values[None])
 
     def start(self) -> Draws:
-        size = self.target.share.size
         return {
-            "latent": self._values[:size],
-            **dict(zip(self._hyper, np.exp(self._values[size:]), strict=True)),
+            name: each.reshape(self.layout.shape(name)) for name, each in self.typical().items()
         }
 
-    def step(self, graph: pm.Model, tune: int, effort: int) -> trend_step.TrendStep:
+    def step(self, graph: pm.Model, tune: int, effort: int) -> step.TrendStep:
         size = self.target.share.size
-        space = Space(
-            np.zeros(self._values.size),
-            [(0, np.eye(size)), *((size + k, np.eye(1)) for k in range(len(self._hyper)))],
-        )
-        return trend_step.TrendStep(
-            graph.value_vars,
+        pieces = [(0, np.eye(size)), *((size + k, np.eye(1)) for k in range(len(self._scales)))]
+        return step.TrendStep(
+            [graph.rvs_to_values[graph[name]] for name in self.layout.dims],
             target=self.target,
-            space=space,
+            space=Space(np.zeros(self._values.size), pieces),
             values=self._values,
             hyper=np.zeros(0),
             tune=tune,
@@ -181,30 +135,20 @@ class TrendProblem(Problem):
             model=graph,
         )
 
-    def _named(self, values: Floats) -> Draws:
-        hyper = dict(zip(self._hyper, np.exp(values[:, self.target.share.size :].T), strict=True))
-        return self._parts(trend_step.coefficients(self.target, values)) | hyper
-
     def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return self._named(joined(draws))
 
-    def laplace(self, count: int, rng: np.random.Generator) -> Draws:
-        factor, shocks = (
-            trend_step.whole_factor(self.target, self._values),
-            rng.standard_normal((self._values.size, count)),
-        )
-        return self._named(
-            self._values + linalg.solve_triangular(factor, shocks, lower=True, trans=1).T
-        )
-
-    def typical(self) -> Draws:
-        return self._named(self._values[None])
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
+        factor = step.whole_factor(self.target, self._values)
+        shocks = rng.standard_normal((self._values.size, count))
+        shifts = linalg.solve_triangular(factor, shocks, lower=True, trans=1)
+        return self._named(self._values + shifts.T)
 
     def attrs(self) -> dict[str, Any]:
         """The effective number of parameters is the trace of the smoothing matrix."""
-        t, values = self.target, self._values
-        known = trend_step.information(t, trend_step.coefficients(t, values), values[-1])
-        sd = np.sqrt(trend_step.variances(t, values[t.share.size :]))
+        target, values = self.target, self._values
+        known = step.information(target, step.coefficients(target, values), values[-1])
+        sd = np.sqrt(step.variances(target, values[target.share.size :]))
         root = linalg.cholesky(known * sd * sd[:, None] + np.eye(sd.size), lower=True)
         from_prior = (linalg.lapack.dtrtri(root, lower=True)[0] ** 2).sum()
         return {"effective_parameters": float(sd.size - from_prior)}

@@ -26,7 +26,8 @@ def coefficients(target: kernel.Target, values: Floats) -> Floats:
 
 def information(target: kernel.Target, c: Floats, log_dispersion: float) -> Floats:
     """Return what the data say about the coefficients, in the lower triangle of a matrix."""
-    profile, drift, ages, times, cohorts, born = *target[2:7], target.grid.cohort
+    profile, drift, ages, times = target.profile, target.drift, target.ages, target.times
+    cohorts, born = target.cohorts, target.born
     w: Floats = kernel.curvature(target, kernel.predictor(target, c), log_dispersion).reshape(
         drift.shape
     )

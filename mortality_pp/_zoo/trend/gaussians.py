@@ -1,0 +1,92 @@
+"""The smooth-trend model's Gaussian vectors, each a sum of independent components."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from ..._numerics.jit import Floats
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The variable `mean` + c @ `to_value`, whose components are c = (value - mean) @ `of_value`'.
+
+    They are independent, with the variances scales^2 @ `variances`. Each row of `mean` has its own.
+    """
+
+    mean: Floats
+    to_value: Floats
+    of_value: Floats
+    variances: Floats
+
+    @classmethod
+    def of(cls, mean: Floats, eigenvalues: Floats, eigenvectors: Floats) -> "Gaussian":
+        """Describe a vector with one scale, by the spectrum of its covariance at the scale 1."""
+        return cls(mean, eigenvectors.T, eigenvectors.T, eigenvalues[None])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the components."""
+        return (*self.mean.shape[:-1], len(self.to_value))
+
+    def value(self, components: Any) -> Any:
+        return self.mean + components @ self.to_value
+
+    def components(self, value: Any) -> Any:
+        return (value - self.mean) @ self.of_value.T
+
+    def sds(self, scales: Any) -> Any:
+        return (scales**2 @ self.variances) ** 0.5
+
+    def add_to_graph(
+        self, name: str, scales: list[Any], dims: tuple[str, ...], share: Floats
+    ) -> TensorVariable:
+        """Add the variable. Samplers move each component over its sd to the power `share`."""
+
+        def logp(value: TensorVariable, _: TensorVariable, scales: TensorVariable) -> Any:
+            return pm.logp(pm.Normal.dist(0, self.sds(scales)), self.components(value)).sum()
+
+        def random(_: Floats, scales: Floats, *, rng: np.random.Generator, size: Any) -> Floats:
+            return self.value(self.sds(scales) * rng.standard_normal(self.shape))
+
+        axes = ",".join(f"n{axis}" for axis in range(self.mean.ndim))
+        return pm.CustomDist(
+            name,
+            self.mean,
+            pt.stack(scales),
+            logp=logp,
+            random=random,
+            support_point=lambda rv, size, mean, scales: mean,
+            signature=f"({axes}),(k)->({axes})",
+            class_name="Gaussian",
+            dims=dims,
+            default_transform=_Stretched(self, share.reshape(self.shape)),
+        )
+
+
+@dataclass(eq=False)
+class _Stretched(Transform):
+    """Between the centred form, with `share` 0, and the non-centred one, with 1."""
+
+    gaussian: Gaussian
+    share: Floats
+
+    name = "stretched"
+
+    def _stretch(self, inputs: tuple[TensorVariable, ...]) -> TensorVariable:
+        return self.gaussian.sds(inputs[-1]) ** self.share
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        free = self.gaussian.components(pt.as_tensor(value)) / self._stretch(inputs)
+        return pt.specify_shape(free, self.share.shape)
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.gaussian.value(value * self._stretch(inputs))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.log(self._stretch(inputs)).sum()
