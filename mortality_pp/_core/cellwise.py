@@ -24,10 +24,7 @@ def cell_log_likelihoods(fitted: Fitted) -> Iterator[Floats]:
         return
     cells = fitted.observations
     for mx, dispersion in cell_rates(fitted):
-        eta = cells.likelihood.to_predictor(mx)
-        yield cells.weight * cells.likelihood.log_density(
-            cells.response, cells.size, eta, dispersion
-        )
+        yield cells.log_densities(cells.response, cells.likelihood.to_predictor(mx), dispersion)
 
 
 def cell_replicates(fitted: Fitted, rng: np.random.Generator) -> Iterator[Floats]:
@@ -35,9 +32,9 @@ def cell_replicates(fitted: Fitted, rng: np.random.Generator) -> Iterator[Floats
     if fitted.own_observed:
         yield from fitted.own_observed.replicates(fitted, rng)
         return
-    likelihood, size = fitted.model._likelihood, fitted.observations.size
+    cells = fitted.observations
     for mx, dispersion in cell_rates(fitted):
-        yield likelihood.simulate(size, likelihood.mean(size, mx), dispersion, rng)
+        yield cells.simulate(cells.likelihood.mean(cells.size, mx), dispersion, rng)
 
 
 @dataclass(frozen=True)
@@ -76,9 +73,9 @@ class Centre:
         return cells.weight * np.maximum(each, 0)
 
     @property
+    def log_likelihoods(self) -> Floats:
+        return self.cells.log_densities(self.cells.response, self.eta, self.dispersion)
+
+    @property
     def log_likelihood(self) -> float:
-        cells = self.cells
-        return float(
-            cells.weight
-            @ cells.likelihood.log_density(cells.response, cells.size, self.eta, self.dispersion)
-        )
+        return float(self.log_likelihoods.sum())

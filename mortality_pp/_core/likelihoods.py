@@ -27,6 +27,15 @@ _NUMPY = SimpleNamespace(
     log1mexp=lambda x: np.log(-np.expm1(x)),
 )
 
+_LARGEST_EXPONENT = 700
+# NumPy refuses larger Poisson means, which a wide prior can give. Their noise is below rounding.
+_LARGEST_POISSON_MEAN = 1e18
+
+
+def _poisson(mean: Floats, rng: np.random.Generator) -> Floats:
+    is_ordinary = mean < _LARGEST_POISSON_MEAN
+    return np.where(is_ordinary, rng.poisson(np.where(is_ordinary, mean, 0)), mean)
+
 
 class Likelihood(ABC):
     """A distribution of each cell's response, given its size and its linear predictor `eta`."""
@@ -36,6 +45,12 @@ class Likelihood(ABC):
     dispersion_name: ClassVar[str | None] = None
     dispersion_prior: ClassVar[Prior]
     on_odds: ClassVar[bool] = False  # Whether the predictor is logit q, and not log m.
+    # A cell's weight is a power of its density, unless it divides the variance of a normal one.
+    weight_divides_variance: ClassVar[bool] = False
+
+    @property
+    def is_of_deaths(self) -> bool:
+        return self.response_name == "deaths"
 
     def spread(self, parameter: Any) -> Any:
         """Turn the reported dispersion parameter into the one that the methods below take."""
@@ -44,7 +59,7 @@ class Likelihood(ABC):
     def to_rate(self, eta: Floats) -> Floats:
         """Turn the predictor into central rates, overwriting it."""
         if self.on_odds:
-            return np.log1p(np.exp(np.minimum(eta, 700, out=eta), out=eta), out=eta)
+            return np.log1p(np.exp(np.minimum(eta, _LARGEST_EXPONENT, out=eta), out=eta), out=eta)
         return np.exp(eta, out=eta)
 
     def to_predictor(self, mx: Floats) -> Floats:
@@ -60,6 +75,11 @@ class Likelihood(ABC):
 
     def mean(self, size: Floats, mx: Floats) -> Floats:
         return size * mx
+
+    def mean_at(self, size: Floats, eta: Floats) -> Floats:
+        """Return the mean response, given the predictor."""
+        with np.errstate(over="ignore"):
+            return self.mean(size, self.to_rate(np.array(eta, float)))
 
     def crude_rate(self, response: Floats, size: Floats) -> Floats:
         return response / size
@@ -106,7 +126,7 @@ class Poisson(Likelihood):
         return 2 * special.kl_div(y, mean)
 
     def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
-        return rng.poisson(mean).astype(float)
+        return _poisson(mean, rng)
 
 
 class NegativeBinomial(Likelihood):
@@ -127,7 +147,7 @@ class NegativeBinomial(Likelihood):
 
     def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
         frailty = rng.gamma(np.broadcast_to(dispersion, mean.shape)) / dispersion
-        return rng.poisson(mean * frailty).astype(float)
+        return _poisson(mean * frailty, rng)
 
 
 class Binomial(Likelihood):
@@ -195,6 +215,9 @@ class Lognormal(Likelihood):
 
     def mean(self, size: Floats, mx: Floats) -> Floats:
         return self.to_predictor(mx)
+
+    def mean_at(self, size: Floats, eta: Floats) -> Floats:
+        return eta
 
     def crude_rate(self, response: Floats, size: Floats) -> Floats:
         return self.to_rate(response.copy())
@@ -279,6 +302,25 @@ class Observations:
         arrays = (*likelihood.response_and_size(data), data["weight"].values)
         return cls(likelihood, used, *(array[used.values] for array in arrays))
 
+    @property
+    def power(self) -> Floats:
+        """The power to which each cell's density is raised."""
+        divides = self.likelihood.weight_divides_variance
+        return np.ones(self.weight.shape) if divides else self.weight
+
+    def own_dispersion(self, dispersion: Any) -> Any:
+        """Return each cell's dispersion, given that of a cell of weight 1."""
+        divides = self.likelihood.weight_divides_variance
+        return dispersion / np.sqrt(self.weight) if divides else dispersion
+
+    def log_densities(self, response: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+        """Return each cell's term of the log-likelihood, with its weight."""
+        own = self.own_dispersion(dispersion)
+        return self.power * self.likelihood.log_density(response, self.size, eta, own, xp)
+
+    def simulate(self, mean: Floats, dispersion: Floats, rng: np.random.Generator) -> Floats:
+        return self.likelihood.simulate(self.size, mean, self.own_dispersion(dispersion), rng)
+
     def on_grid(self, values: Floats, fill: float = 0.0) -> Floats:
         grid = np.full(self.used.shape, fill, dtype=float)
         grid[self.used.values] = values
@@ -308,18 +350,16 @@ class Observations:
 
     def add_to_graph(self, eta: Any, dispersion: Any = None) -> None:
         """Add the observed variable, given the predictor of the used cells."""
-        likelihood, size, weight = self.likelihood, self.size, self.weight
 
         def logp(value: Any, eta: Any, dispersion: Any) -> Any:
-            return weight * likelihood.log_density(value, size, eta, dispersion, pt)
+            return self.log_densities(value, eta, dispersion, pt)
 
         def random(eta: Floats, dispersion: Floats, *, rng: Any, **_: Any) -> Floats:
-            mean = likelihood.mean(size, likelihood.to_rate(np.array(eta)))
-            return likelihood.simulate(size, mean, dispersion, rng)
+            return self.simulate(self.likelihood.mean_at(self.size, eta), dispersion, rng)
 
-        pm.modelcontext(None).add_coord("cell", length=size.size)
+        pm.modelcontext(None).add_coord("cell", length=self.size.size)
         pm.CustomDist(
-            likelihood.response_name,
+            self.likelihood.response_name,
             eta,
             1.0 if dispersion is None else dispersion,
             logp=logp,

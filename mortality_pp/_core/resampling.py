@@ -28,7 +28,7 @@ class Replicator:
         cells = self.observations
         if self.kind == "semiparametric":
             centre = cells.response if self.deaths == "observed" else self.mean
-            return cells.likelihood.simulate(cells.size, centre, self.dispersion, rng)
+            return cells.simulate(centre, self.dispersion, rng)
         root = np.sqrt(cells.weight)
         pool = root * self.residual(cells.response)
         return self.response_with(rng.choice(pool, pool.size) / root)

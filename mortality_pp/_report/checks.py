@@ -1,7 +1,6 @@
 """The report's checks of the chains and of the fit."""
 
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._core.cellwise import cell_rates, cell_replicates
+from .._core.cellwise import cell_replicates
 from .._core.engine import Fitted
 from ..plot import _style
 
@@ -69,16 +68,6 @@ def chains(posterior: xr.Dataset) -> tuple[pd.DataFrame, Figure]:
     return summary.rename_axis("parameter").reset_index(), figure
 
 
-def _replicates(fitted: Fitted, rng: np.random.Generator) -> Iterator[NDArray]:
-    cells, likelihood = fitted.observations, fitted.model._likelihood
-    if fitted.own_observed or likelihood.response_name == "deaths":
-        yield from cell_replicates(fitted, rng)
-        return
-    for mx, dispersion in cell_rates(fitted):
-        spread = dispersion / np.sqrt(cells.weight)
-        yield likelihood.simulate(cells.size, likelihood.mean(cells.size, mx), spread, rng)
-
-
 def predictive_ranks(fitted: Fitted, rng: np.random.Generator) -> NDArray:
     """Return each observation's rank among its replicates, from 0 to 1, with ties at random."""
     cells, below = fitted.observations, np.zeros(fitted.observations.response.size)
@@ -86,7 +75,7 @@ def predictive_ranks(fitted: Fitted, rng: np.random.Generator) -> NDArray:
     is_count = cells.likelihood.response_name == "deaths"
     seen = fitted.observed_values.round() if is_count else fitted.observed_values
     few = fitted.take(np.arange(REPLICATES) * fitted.count // REPLICATES)
-    for replicates in _replicates(few, rng):
+    for replicates in cell_replicates(few, rng):
         below += (replicates < seen).sum(axis=0)
         ties += (replicates == seen).sum(axis=0)
     return (below + ties * rng.random(below.size)) / (REPLICATES + 1)
