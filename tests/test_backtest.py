@@ -29,7 +29,8 @@ def test_a_perfect_forecast_covers_as_it_should_and_has_the_poisson_log_score():
     rng, test = np.random.default_rng(0), danes((40, 89))
     mx = (test["deaths"] / test["exposure"]).values
     test["deaths"].values[:] = rng.poisson(test["deaths"])
-    table = scores.score(np.tile(mx, (1000, 1, 1)), test, rng).query("quantity == 'log_mx'")
+    prediction = scores.with_poisson_noise(np.tile(mx, (1000, 1, 1)), test, rng)
+    table = scores.score(prediction, test).query("quantity == 'log_mx'")
     assert_allclose(table[["cover80", "cover95"]].mean(), [0.81, 0.955], atol=0.025)
     assert_allclose(
         table["log_score"], -stats.poisson.logpmf(test["deaths"], mx * test["exposure"]).ravel()

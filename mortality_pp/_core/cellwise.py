@@ -48,11 +48,12 @@ class Centre:
     @classmethod
     def of(cls, fitted: Fitted) -> "Centre":
         cells = fitted.observations
-        eta, spread = np.zeros((2, cells.response.size))
+        eta = np.zeros(cells.response.size)
+        log_dispersion = np.zeros(cells.response.size)
         for mx, dispersion in cell_rates(fitted):
             eta += cells.likelihood.to_predictor(mx).sum(axis=0) / fitted.count
-            spread += np.log(dispersion).sum(axis=0) / fitted.count
-        return cls(cells, eta, np.exp(spread))
+            log_dispersion += np.log(dispersion).sum(axis=0) / fitted.count
+        return cls(cells, eta, np.exp(log_dispersion))
 
     @cached_property
     def rates(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._compat import Fit, groups_of, make_fit
 from .._data.dataset import with_labels_as_coords, with_labels_as_variables
@@ -23,7 +24,9 @@ from .shock_search import late_shock_years
 from .spec import Spec, from_json, to_json
 
 Seed = int | np.random.Generator | None
-_CHUNK = 2_000_000
+_VALUES_AT_A_TIME = 2_000_000
+# Joined to a fit's seed, this gives random numbers that its sampler has not used.
+_COMPLETION_STREAM = 3
 
 
 class Engine(ABC):
@@ -85,12 +88,21 @@ class Engine(ABC):
     @abstractmethod
     def _likelihood(self) -> Likelihood: ...
 
+    @property
+    def _likelihood_ahead(self) -> Likelihood | None:
+        """The noise of observations that forecast paths lack; None if they hold it all."""
+        return self._likelihood
+
+    def _judged(self, fitted: "Fitted") -> xr.Dataset:
+        """Return the data, with weight in the cells that the observation model covers."""
+        return fitted.data
+
     @abstractmethod
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         """Check the data, and return them as the fit stores them: with each cell's `weight`."""
 
     @abstractmethod
-    def _rates(self, fitted: "Fitted", ages: Any) -> xr.DataArray:
+    def _rates(self, fitted: "Fitted", ages: Floats | None) -> xr.DataArray:
         """Return draws of the rates, at the data's ages if `ages` is None."""
 
     @abstractmethod
@@ -116,9 +128,8 @@ class Engine(ABC):
         values = self._spread(fitted)
         if values.ndim == 2:
             return values.values.reshape(-1, 1)
-        spread = values.variable.set_dims(
-            {**dict(list(values.sizes.items())[:2]), **fitted.data["weight"].sizes}
-        )
+        samples = {dim: values.sizes[dim] for dim in ("chain", "draw")}
+        spread = values.variable.set_dims({**samples, **fitted.data["weight"].sizes})
         return spread.values[:, :, used].reshape(fitted.count, -1)
 
     def _observed(self, fitted: "Fitted") -> "Observed | None":
@@ -169,6 +180,15 @@ class Engine(ABC):
 
 
 @dataclass(frozen=True)
+class NewCells:
+    """Cells that are yet to be observed: draws of their rates, and any exposure that is given."""
+
+    mx: xr.DataArray
+    exposure: float | xr.DataArray | None = None
+    are_ahead: bool = False  # Whether `mx` is a forecast.
+
+
+@dataclass(frozen=True)
 class Observed(ABC):
     """What a fit observed in each cell with weight, and the distribution that it gives that."""
 
@@ -186,6 +206,16 @@ class Observed(ABC):
     @abstractmethod
     def central_log_likelihood(self, fitted: "Fitted") -> float:
         """Return the log-likelihood at the mean of the draws."""
+
+    def crude_rates(
+        self, fitted: "Fitted", cells: NewCells, rng: np.random.Generator
+    ) -> Floats | None:
+        """Draw the crude rates of new cells, unless the model's `_predictive` does that."""
+        return None
+
+    def log_chances(self, fitted: "Fitted", cells: NewCells, seen: xr.Dataset) -> Floats | None:
+        """Return each draw's log probability of the deaths `seen`, if there is a closed form."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -244,7 +274,7 @@ class Fitted:
 
     @cached_property
     def observations(self) -> Observations:
-        return Observations.of(self.data, self.model._likelihood)
+        return Observations.of(self.model._judged(self), self.model._likelihood)
 
     def as_fit(self, stats: xr.Dataset | None = None) -> Fit:
         groups = {"posterior": self.posterior} | ({} if stats is None else {"sample_stats": stats})
@@ -275,11 +305,11 @@ class Fitted:
 
     def in_parts(self, values_per_draw: int) -> Iterator["Fitted"]:
         """Yield so few draws at a time that their results take little memory."""
-        size = max(_CHUNK // values_per_draw, 1)
+        size = max(_VALUES_AT_A_TIME // values_per_draw, 1)
         for first in range(0, self.count, size):
             yield self.take(np.arange(first, min(first + size, self.count)))
 
-    def take(self, positions: Any) -> "Fitted":
+    def take(self, positions: NDArray[np.integer]) -> "Fitted":
         """Return these draws, counted across the chains, as one chain."""
         chain, draw = np.divmod(positions, self.posterior.sizes["draw"])
         bare = self.posterior.drop_vars(["chain", "draw"], errors="ignore")
@@ -287,18 +317,29 @@ class Fitted:
         picked = picked.expand_dims(chain=[0]).assign_coords(draw=np.arange(len(draw)))
         return Fitted(self.model, self.data, picked)
 
+    def spread_over(self, count: int) -> "Fitted":
+        """Return `count` draws that are evenly spaced, and repeated if there are too few."""
+        return self.take(np.arange(count) * self.count // count)
+
+    def at_mean(self) -> "Fitted":
+        """Return one draw, which is the mean of all."""
+        mean = self.posterior.mean(("chain", "draw"), keep_attrs=True)
+        return Fitted(self.model, self.data, mean.expand_dims(chain=[0], draw=[0]))
+
     def label(self, values: Floats, **axes: Any) -> xr.DataArray:
         """Label rates whose first axis joins chains and draws. `axes` replace the data's."""
         grid = self.data["weight"]
-        coords: dict[Any, Any] = {
-            k: v.variable for k, v in grid.coords.items() if not set(v.dims) & set(axes)
+        coords: dict[Hashable, Any] = {
+            name: labels.variable
+            for name, labels in grid.coords.items()
+            if not set(labels.dims) & set(axes)
         }
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
         shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
 
 
-def at_fitted_ages(mx: xr.DataArray, ages: Any) -> xr.DataArray:
+def at_fitted_ages(mx: xr.DataArray, ages: Floats | None) -> xr.DataArray:
     if ages is not None and (absent := np.setdiff1d(ages, mx["age"])).size:
         raise DataError(
             f"This model has rates only at its fitted ages, not at {listing(absent)}. "
@@ -326,7 +367,6 @@ def assemble(model: Engine, data: xr.Dataset, estimate: Estimate, method: str, s
         "mortality_pp_version": __version__,
         "pymc_version": pm.__version__,
     }
-    posterior = model._completed(
-        Fitted(model, data, estimate.posterior), np.random.default_rng([seed, 3])
-    )
+    rng = np.random.default_rng([seed, _COMPLETION_STREAM])
+    posterior = model._completed(Fitted(model, data, estimate.posterior), rng)
     return Fitted(model, data, posterior.assign_attrs(attrs)).as_fit(estimate.stats)

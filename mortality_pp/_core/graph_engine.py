@@ -88,6 +88,10 @@ class GraphEngine(Engine):
             return CrudeRates()
         return self._family._likelihood if self._family else likelihoods.Poisson()
 
+    @property
+    def _likelihood_ahead(self) -> likelihoods.Likelihood | None:
+        return self._family._likelihood_ahead if self._family else self._likelihood
+
     # Data
 
     def _weighted(self, data: xr.Dataset) -> xr.Dataset:
@@ -166,7 +170,7 @@ class GraphEngine(Engine):
                 + f" Fill in the covariate {listing(gaps)}." * bool(gaps)
             )
         if self._own_observe:
-            OwnObserved.of(building.graph, data["weight"])
+            OwnObserved.of(building.graph, data["weight"], self._model.observe)
         problem.check_start()
         return problem
 
@@ -227,7 +231,8 @@ class GraphEngine(Engine):
     def _observed(self, fitted: Fitted) -> Observed | None:
         if not self._own_observe:
             return None
-        return OwnObserved.of(self._past_graph(fitted.data)[0].graph, fitted.data["weight"])
+        building, _ = self._past_graph(fitted.data)
+        return OwnObserved.of(building.graph, fitted.data["weight"], self._model.observe)
 
     def _completed(self, fitted: Fitted, rng: np.random.Generator) -> xr.Dataset:
         return self._family._completed(fitted, rng) if self._family else fitted.posterior

@@ -21,41 +21,16 @@ from .._errors import (
 )
 from .._numerics.jit import Floats
 from .dating import Calendar
-from .engine import Fitted, Future, Seed
+from .engine import Fitted, Future, NewCells, Seed
 from .long_term import LongTerm, converge
+from .noise import crude_rates
 from .plausibility import complaint
 
 _DEFAULT_PATHS = 1000
 _CHECKED_DRAWS = 50
-
-
-def _with_noise(
-    fitted: Fitted,
-    mx: xr.DataArray,
-    exposure: float | xr.DataArray | None,
-    rng: np.random.Generator,
-) -> xr.DataArray:
-    if (own := fitted.model._predictive(fitted, mx, rng)) is not None:
-        return own
-    likelihood, grid = fitted.model._likelihood, mx.isel(chain=0, draw=0, drop=True)
-    lived = xr.full_like(grid, 1.0 if likelihood.response_name != "deaths" else np.nan)
-    if likelihood.response_name == "deaths":
-        known = fitted.data["exposure"].drop_vars("age_width").reindex(age=mx["age"].values)
-        known = known.where(known > 0)
-        if isinstance(exposure, xr.DataArray):
-            exposure = exposure.reset_coords(drop=True).reindex_like(grid).fillna(known)
-        lived = xr.zeros_like(grid) + (known if exposure is None else exposure)
-        if not (lived > 0).all():
-            raise DataError(
-                f"Predictive rates need a positive exposure at {describe_cell(~(lived > 0))}. "
-                "Give exposure=, as one number or by age."
-            )
-    dispersion: Floats | float = 1.0
-    if likelihood.dispersion_name:
-        dispersion = fitted.model._spread(fitted).reindex_like(mx).broadcast_like(mx).values
-    size = likelihood.expected_size(lived.values, mx.values)
-    response = likelihood.simulate(size, likelihood.mean(size, mx.values), dispersion, rng)
-    return mx.copy(data=likelihood.predictive_rate(response, size, lived.values))
+_OLDEST_AGE = 200
+# A binomial cell in which everybody died has an unbounded rate, which comes out above this.
+_LARGEST_JUMP_OFF = 25
 
 
 def past_rates(fitted: Fitted, ages: Floats | None = None) -> xr.DataArray:
@@ -99,26 +74,34 @@ def rates(
     0.01...
     """
     fitted = Fitted.of(fit)
-    wanted = None if ages is None else np.unique(np.asarray(ages))
-    if wanted is not None and (
-        wanted.dtype.kind not in "iuf"
-        or not (wanted.size and wanted.min() >= 0 and wanted.max() <= 200)
-    ):
-        raise ValueError(f"ages must be numbers from 0 to 200, not {ages!r}.")
-    per_age = fitted.data["weight"].size // fitted.data.sizes["age"]
-    check_result_size(
-        fitted.count, per_age * (fitted.data.sizes["age"] if wanted is None else wanted.size)
-    )
+    wanted = None if ages is None else _checked_ages(ages)
+    age_count = fitted.data.sizes["age"] if wanted is None else wanted.size
+    cells_per_age = fitted.data["weight"].size // fitted.data.sizes["age"]
+    check_result_size(fitted.count, cells_per_age * age_count)
+    _check_exposure_is_used(exposure, predictive)
     mx = past_rates(fitted, wanted)
     fitted.model._review(mx)
+    if not predictive:
+        return mx
+    rng = np.random.default_rng(random_seed)
+    return mx.copy(data=crude_rates(fitted, NewCells(mx, exposure), rng))
+
+
+def _checked_ages(ages: Sequence[float]) -> Floats:
+    wanted = np.unique(np.asarray(ages))
+    are_numbers = wanted.dtype.kind in "iuf" and wanted.size > 0
+    if not (are_numbers and wanted.min() >= 0 and wanted.max() <= _OLDEST_AGE):
+        raise ValueError(f"ages must be numbers from 0 to {_OLDEST_AGE}, not {ages!r}.")
+    return wanted
+
+
+def _check_exposure_is_used(exposure: float | xr.DataArray | None, predictive: bool) -> None:
     if exposure is not None and not predictive:
         raise ValueError("exposure is used only with predictive=True.")
-    return (
-        _with_noise(fitted, mx, exposure, np.random.default_rng(random_seed)) if predictive else mx
-    )
 
 
 def _paths(fit: Fit, horizon: int, central: bool, paths: int | None) -> Fitted:
+    """Open a fit, with one draw for each path."""
     check_count("horizon", horizon)
     fitted = Fitted.of(fit)
     if paths is None and fitted.count == 1 and not central:
@@ -126,7 +109,7 @@ def _paths(fit: Fit, horizon: int, central: bool, paths: int | None) -> Fitted:
     if paths is not None:
         check_count("paths", paths)
     check_result_size(paths or fitted.count, fitted.data.sizes["age"] * horizon)
-    return fitted if paths is None else fitted.take(np.arange(paths) * fitted.count // paths)
+    return fitted if paths is None else fitted.spread_over(paths)
 
 
 def _checked_covariates(fitted: Fitted, covariates: xr.Dataset | None) -> xr.Dataset | None:
@@ -143,21 +126,23 @@ def _checked_covariates(fitted: Fitted, covariates: xr.Dataset | None) -> xr.Dat
 
 def _from_observed(fitted: Fitted, mx: xr.DataArray, time: str, past: int) -> None:
     """Scale the future in place, so that it starts from the last observed rates."""
-    likelihood, last = fitted.model._likelihood, fitted.data.isel({time: [-1]})
-    with np.errstate(divide="ignore", invalid="ignore"):
-        observed = last["weight"].copy(
-            data=likelihood.crude_rate(*likelihood.response_and_size(last))
-        )
-    observed = observed if likelihood.response_name == "deaths" else observed_rates(last)
-    usable = (observed > 0) & (observed < 25)
+    likelihood = fitted.model._likelihood
+    last = fitted.data.isel({time: [-1]})
+    observed = observed_rates(last)
+    if likelihood.is_of_deaths:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            crude = likelihood.crude_rate(*likelihood.response_and_size(last))
+        observed = observed.copy(data=crude)
+    usable = (observed > 0) & (observed < _LARGEST_JUMP_OFF)
     if not usable.all():
         warn(
             f"{int((~usable).sum())} cells of the last year have no usable observed rate (the "
             f"first at {describe_cell(~usable)}), so they jump off from the fitted rate.",
             DataWarning,
         )
-    actual, future = mx.values[:, :, :, past - 1 : past], mx.values[:, :, :, past:]
-    future[:] = likelihood.rescale(future, np.where(usable, observed, actual), actual)
+    modelled = mx.values[:, :, :, past - 1 : past]
+    future = mx.values[:, :, :, past:]
+    future[:] = likelihood.rescale(future, np.where(usable, observed, modelled), modelled)
 
 
 def paths_of(fitted: Fitted, future: Future) -> xr.DataArray:
@@ -186,8 +171,7 @@ def _check_against_history(
     """Warn if the median forecast breaks with the recent past of the fit's own data."""
     if future.offset is not None or future.covariates is not None or "offset" in fitted.data:
         return  # The user's own scenario may rightly break with it.
-    count = min(fitted.count, _CHECKED_DRAWS)
-    few = fitted.take(np.arange(count) * fitted.count // count)
+    few = fitted.spread_over(min(fitted.count, _CHECKED_DRAWS))
     centre = dataclasses.replace(future, past=1, central=True)
     with collected():  # The forecast itself has given these warnings.
         mx = calendar.dated(_guided_paths(few, centre, long_term))
@@ -210,6 +194,8 @@ def forecast(
     long_term_rate: float | xr.DataArray | None = None,
     convergence_years: float | xr.DataArray = 20,
     covariates: xr.Dataset | None = None,
+    predictive: bool = False,
+    exposure: float | xr.DataArray | None = None,
 ) -> xr.DataArray:
     """Simulate future central death rates. Each draw is one whole path.
 
@@ -238,6 +224,10 @@ def forecast(
         How long that takes.
     covariates : xarray.Dataset, optional
         For a model of your own: the future years of the further variables in its data.
+    predictive : bool
+        Add the likelihood's noise to the future years, to get the crude rates that they may show.
+    exposure : number or xarray.DataArray, optional
+        The exposure in those years, which a model of deaths needs for that.
 
     Returns
     -------
@@ -257,6 +247,7 @@ def forecast(
     {'chain': 1, 'draw': 1000, 'age': 100, 'year': 10}
     """
     check_choice("jump_off", jump_off, ("fitted", "observed"))
+    _check_exposure_is_used(exposure, predictive)
     fitted = _paths(fit, horizon, central, paths)
     time = time_of(fitted.data)
     known = fitted.data.sizes.get(time, 1)
@@ -277,6 +268,10 @@ def forecast(
     mx = mx if include_past else mx.isel({time: slice(past, None)})
     fitted.model._review(mx)
     _check_against_history(fitted, future, long_term, calendar)
+    if predictive:
+        coming = mx.isel({time: slice(past if include_past else 0, None)})
+        cells = NewCells(coming, exposure, are_ahead=True)
+        coming.values[:] = crude_rates(fitted, cells, future.rng)
     return mx
 
 

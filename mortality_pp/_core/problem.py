@@ -1,5 +1,6 @@
 """A model bound to its data: what each family supplies so that it can be fitted."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from .._data.limits import check_result_size
 from .._errors import ConvergenceWarning, SamplerWarning, warn
 from .._numerics.jit import Floats
 from .._sampling import convergence
@@ -166,6 +168,9 @@ def sample(
     problem: Problem, build: Callable[[], pm.Model], method: str, settings: Settings
 ) -> Estimate:
     """Draw from the posterior by "mcmc", "nuts" or "laplace". `build` gives the graph."""
+    values_per_draw = sum(math.prod(problem.layout.shape(name)) for name in problem.layout.dims)
+    check_result_size(settings.chains * settings.draws, values_per_draw)
+    check_result_size(settings.tune or 0, values_per_draw)  # PyMC keeps the warm-up for a while.
     if method == "laplace":
         return _approximate(problem, build, settings)
     graph = build()

@@ -1,6 +1,7 @@
 """Running a step method or NUTS on a graph, quietly and reproducibly."""
 
 import inspect
+import multiprocessing
 import os
 import warnings
 from collections.abc import Mapping
@@ -110,6 +111,8 @@ def run_step(
     """Run `pm.sample`; return the draws of the value variables, and the sampler's statistics."""
     # A draw takes less time than sending it between processes, hence one core by default.
     cores = min(settings.cores or 1, settings.chains)
+    if multiprocessing.current_process().daemon:
+        cores = 1  # The worker of a pool may start no processes, and the draws are the same.
     try:
         result = pm.sample(
             draws=settings.draws,

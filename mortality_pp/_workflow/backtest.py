@@ -1,91 +1,134 @@
 """Forecasting the past from further in the past."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from .._checkpoint import Arrays, Checkpoint, check_seeded, checksum
 from .._core.engine import Seed, whole_seed
 from .._core.model import Model
-from .._core.predict import forecast
 from .._core.spec import to_json
-from .._data.dataset import as_dataset, further_variables, keys_of, split, without_further_variables
-from .._data.periods import in_periods, last_year, middles
-from .._errors import (
-    DataError,
-    FitWarning,
-    check_choice,
-    check_count,
-    listing,
-    warn,
-)
+from .._data.dataset import as_dataset, keys_of, split, without_further_variables
+from .._errors import DataError, FitWarning, check_choice, check_count, listing, warn
 from .._files import PathLike
+from .holdout import Holdout, RandomWalks, predict, recent_origins
 from .judge import named
 from .parallel import attempt, run_tasks, task_seed
-from .scores import SCORES, naive_paths, score
+from .scores import SCORES, score
 
-_BASELINES = {"No change": False, "Random walk by age": True}
-_FEWEST_YEARS = 10
+_BASELINES = {
+    "No change": RandomWalks(with_drift=False),
+    "Random walk by age": RandomWalks(with_drift=True),
+}
 _COLUMNS = ["quantity", "age", "year", "observed", "median", "lower", "upper", *SCORES]
+_SHORTEST_WINDOW = 3
+# Raise this when the scores change their meaning, so that a checkpoint's are computed again.
+_SCORING_VERSION = 2
 
 
-def recent_origins(years: NDArray, horizon: int, count: int = 3) -> list[int]:
-    """Space origins half a horizon apart, the last of them a whole horizon before the end."""
-    wanted = years[-1] - horizon - max(horizon // 2, 1) * np.arange(count)
-    origins = {
-        int(years[years <= year][-1]) for year in wanted if (years <= year).sum() >= _FEWEST_YEARS
-    }
-    if not origins:
-        raise DataError(
-            f"Testing {horizon} years ahead needs {_FEWEST_YEARS} years of data before them. "
-            "Use more years, or a shorter horizon."
-        )
-    return sorted(origins)
+class _Trial(NamedTuple):
+    """One fit. `labels` name its population, and are empty for a joint model."""
 
+    model: str
+    labels: tuple[Hashable, ...]
+    origin: int
 
-def divided(
-    data: xr.Dataset, origin: int, horizon: int, window: int | None
-) -> tuple[xr.Dataset, xr.Dataset]:
-    first = None if window is None else origin - window + 1
-    return data.sel(year=slice(first, origin)), data.sel(year=slice(origin + 1, origin + horizon))
-
-
-def simulated(
-    model: Model, train: xr.Dataset, test: xr.Dataset, paths: int, options: dict[str, Any]
-) -> xr.DataArray:
-    """Fit to the past alone, and return (path, age, year, keys) in the years of `test`."""
-    fit = model.fit(train, **options, cores=1, progressbar=False)
-    horizon = max(int(test["year"][-1] - train["year"][-1]), last_year(test) - last_year(train))
-    further = further_variables(test) if model._engine._takes_covariates else []
-    covariates = test[further] if further else None
-    seed = options["random_seed"]
-    mx = forecast(fit, horizon, paths=paths, random_seed=seed, covariates=covariates)
-    return in_periods(mx, test)[0]
+    @property
+    def file_name(self) -> str:
+        return checksum(tuple(self), _SCORING_VERSION)
 
 
 def _scored(
-    model: Model | bool, train: xr.Dataset, test: xr.Dataset, paths: int, options: dict[str, Any]
+    model: Model | RandomWalks, holdout: Holdout, paths: int, options: dict[str, Any]
 ) -> Arrays:
     """Return the columns of the result, with each row's population by number."""
-    rng, years, tables = np.random.default_rng(options["random_seed"]), middles(test), []
-    mx = None if isinstance(model, bool) else simulated(model, train, test, paths, options)
-    train, test = without_further_variables(train), without_further_variables(test)
-    for number, (labels, part) in enumerate(split(test, keys := keys_of(test))):
-        at = {
-            key: label
-            for key, label in zip(keys, labels, strict=True)
-            if mx is not None and key in mx.dims
-        }
-        rates = (
-            naive_paths(train, years, paths, bool(model), rng) if mx is None else mx.sel(at).values
-        )
-        tables.append(score(rates, part, rng).assign(population=number))
+    if isinstance(model, RandomWalks):
+        prediction = model.predict(holdout, paths, np.random.default_rng(options["random_seed"]))
+    else:
+        prediction = predict(model, holdout, paths, options)
+    test = without_further_variables(holdout.test)
+    keys = keys_of(test)
+    tables = []
+    for number, (labels, part) in enumerate(split(test, keys)):
+        own = prediction.of_population(dict(zip(keys, labels, strict=True)))
+        tables.append(score(own, part).assign(population=number))
     return {str(name): np.array(column.tolist()) for name, column in pd.concat(tables).items()}
+
+
+def _checked_models(
+    models: Model | Sequence[Model] | Mapping[str, Model], method: str
+) -> dict[str, Model]:
+    chosen = named(models, lambda model: model._engine._title if isinstance(model, Model) else "")
+    if not all(isinstance(model, Model) for model in chosen.values()):
+        raise TypeError(
+            "models must be specifications, such as [mpp.LeeCarter(), mpp.SmoothTrend()]."
+        )
+    for model in chosen.values():
+        check_choice("method", method, model._engine._methods)
+    return chosen
+
+
+def _checked_origins(
+    origins: int | Sequence[int] | None, data: xr.Dataset, horizon: int
+) -> list[int]:
+    if "year" not in data.dims:
+        raise DataError("A backtest needs data by age and year.")
+    years = data["year"].values
+    if origins is None:
+        origins = recent_origins(years, horizon)
+
+    def can_be_tested(origin: int) -> bool:
+        return origin in years and ((years > origin) & (years <= origin + horizon)).any()
+
+    chosen = np.unique(origins).tolist()
+    if wrong := [origin for origin in chosen if not can_be_tested(origin)]:
+        raise DataError(
+            f"An origin must be a year of the data ({years[0]}-{years[-1]}) with later ones "
+            f"within the horizon, not {listing(wrong)}."
+        )
+    return chosen
+
+
+def _run(
+    tasks: dict[_Trial, tuple], store: Checkpoint, cores: int | None, progressbar: bool
+) -> tuple[dict[_Trial, Arrays], list[str]]:
+    """Return the scores of the trials that worked, and why the others failed."""
+    results = {trial: store.get(trial.file_name) for trial in tasks}
+    waiting = {trial: task for trial, task in tasks.items() if results[trial] is None}
+    failures = []
+    counts: Counter[tuple[type[Warning], str]] = Counter()
+    examples = {}
+    for trial, outcome in run_tasks(attempt, waiting, cores, "Backtest" if progressbar else None):
+        if outcome.error:
+            failures.append(
+                f"{listing([trial.model, *trial.labels, trial.origin], 20)}: {outcome.error}"
+            )
+            continue
+        store.put(trial.file_name, outcome.value)
+        results[trial] = outcome.value
+        for category, message in dict(outcome.warnings).items():
+            counts[category, trial.model] += 1
+            examples[category, trial.model] = message
+    for (category, name), count in counts.items():
+        warn(f"{name}, in {count} of its fits: {examples[category, name]}", category)
+    finished = {trial: columns for trial, columns in results.items() if columns is not None}
+    return finished, sorted(failures)
+
+
+def _table(
+    trial: _Trial, columns: Arrays, keys: Sequence[str], everyone: list[tuple[Hashable, ...]]
+) -> pd.DataFrame:
+    populations = [trial.labels] if trial.labels else everyone
+    table: dict[str, object] = {"model": trial.model}
+    for place, key in enumerate(keys):
+        table[key] = np.array([labels[place] for labels in populations])[columns["population"]]
+    table["origin"] = trial.origin
+    table["horizon"] = columns["year"] - trial.origin
+    return pd.DataFrame(table | {name: columns[name] for name in _COLUMNS})
 
 
 def backtest(
@@ -122,7 +165,7 @@ def backtest(
     method, draws
         As in `fit`.
     paths : int
-        Simulated futures. Each gets the Poisson noise of the data before it is scored.
+        Simulated futures. Each gets the noise of its model's likelihood before it is scored.
     cores, random_seed, progressbar, checkpoint
         As in `fit_many`.
 
@@ -141,96 +184,47 @@ def backtest(
     >>> result.query("quantity == 'log_mx'").groupby("model")["crps"].mean().idxmax()
     'No change'
     """
-    for name, count, least in (
-        ("horizon", horizon, 1),
-        ("window", 3 if window is None else window, 3),
-        ("paths", paths, 2),
-    ):
-        check_count(name, count, least)
+    check_count("horizon", horizon)
+    check_count("paths", paths, 2)
+    if window is not None:
+        check_count("window", window, _SHORTEST_WINDOW)
     check_seeded(checkpoint, random_seed)
-    chosen: dict[str, Any] = named(
-        models, lambda model: model._engine._title if isinstance(model, Model) else ""
-    )
-    if not all(isinstance(model, Model) for model in chosen.values()):
-        raise TypeError(
-            "models must be specifications, such as [mpp.LeeCarter(), mpp.SmoothTrend()]."
-        )
-    for model in chosen.values():
-        check_choice("method", method, model._engine._methods)
-    data, seed = as_dataset(data, further=True), whole_seed(random_seed)
-    if "year" not in data.dims:
-        raise DataError("A backtest needs data by age and year.")
-    years, keys = data["year"].values, keys_of(data)
-    origins = recent_origins(years, horizon) if origins is None else np.unique(origins).tolist()
-    if wrong := [
-        year
-        for year in origins
-        if year not in years or not ((years > year) & (years <= year + horizon)).any()
-    ]:
-        raise DataError(
-            f"An origin must be a year of the data ({years[0]}-{years[-1]}) with later ones "
-            f"within the horizon, not {listing(wrong)}."
-        )
-    specs = (
-        {name: to_json(model._engine._storable(data)._spec) for name, model in chosen.items()}
-        if checkpoint
-        else {}
-    )
+    chosen = _checked_models(models, method)
+    data = as_dataset(data, further=True)
+    origins = _checked_origins(origins, data, horizon)
+    seed = whole_seed(random_seed)
+    keys = keys_of(data)
+
+    contenders: dict[str, Model | RandomWalks] = dict(chosen)
+    if baselines:
+        contenders |= {name: each for name, each in _BASELINES.items() if name not in chosen}
+    tasks = {}
+    for name, model in contenders.items():
+        is_joint = isinstance(model, Model) and model._engine._joint
+        for labels, part in split(data, [] if is_joint else keys):
+            for origin in origins:
+                own_seed = task_seed(seed, name, origin, *labels)
+                options = {"method": method, "draws": draws, "random_seed": own_seed}
+                holdout = Holdout.at(part, origin, horizon, window)
+                tasks[_Trial(name, labels, origin)] = (_scored, model, holdout, paths, options)
+
+    specs = {}
+    if checkpoint:
+        specs = {name: to_json(each._engine._storable(data)._spec) for name, each in chosen.items()}
     store = Checkpoint(
         checkpoint, "backtest", specs, data, horizon, window, method, draws, paths, seed
     )
-    tasks, everyone = {}, [labels for labels, _ in split(data, keys)]
-    for name, model in (
-        chosen | {k: v for k, v in _BASELINES.items() if baselines and k not in chosen}
-    ).items():
-        together = isinstance(model, Model) and model._engine._joint
-        for labels, part in split(data, [] if together else keys):
-            for origin in origins:
-                options = {
-                    "method": method,
-                    "draws": draws,
-                    "random_seed": task_seed(seed, name, origin, *labels),
-                }
-                tasks[name, labels, origin] = (
-                    _scored,
-                    model,
-                    *divided(part, origin, horizon, window),
-                    paths,
-                    options,
-                )
-    results, failures = {key: store.get(checksum(key)) for key in tasks}, []
-    notes: Counter[tuple[type[Warning], str]] = Counter()
-    examples = {}
-    waiting = {key: task for key, task in tasks.items() if results[key] is None}
-    for key, outcome in run_tasks(attempt, waiting, cores, "Backtest" if progressbar else None):
-        if outcome.error:
-            failures.append(f"{listing([key[0], *key[1], key[2]], 20)}: {outcome.error}")
-            continue
-        store.put(checksum(key), outcome.value)
-        results[key] = outcome.value
-        for category, message in dict(outcome.warnings).items():
-            notes[category, key[0]] += 1
-            examples[category, key[0]] = message
-    for (category, name), count in notes.items():
-        warn(f"{name}, in {count} of its fits: {examples[category, name]}", category)
-    tables = []
-    for (name, labels, origin), columns in results.items():
-        if columns is not None:
-            populations = [labels] if labels else everyone
-            by_key = {
-                key: np.array([each[i] for each in populations])[columns["population"]]
-                for i, key in enumerate(keys)
-            }
-            front = {"model": name, **by_key, "origin": origin, "horizon": columns["year"] - origin}
-            tables.append(pd.DataFrame(front | {column: columns[column] for column in _COLUMNS}))
-    if failures and not any(results[key] is not None for key in results if key[0] in chosen):
-        raise DataError(f"Every fit failed. The first was {min(failures)}")
+    results, failures = _run(tasks, store, cores, progressbar)
+    if failures and not any(trial.model in chosen for trial in results):
+        raise DataError(f"Every fit failed. The first was {failures[0]}")
     if failures:
         warn(
             f"{len(failures)} fits failed and are left out, so averages may not be "
-            f"comparable. The first was {min(failures)}",
+            f"comparable. The first was {failures[0]}",
             FitWarning,
         )
+    everyone = [labels for labels, _ in split(data, keys)]
+    tables = [_table(trial, columns, keys, everyone) for trial, columns in results.items()]
     result = pd.concat(tables, ignore_index=True)
-    result.attrs["failures"] = sorted(failures)
+    result.attrs["failures"] = failures
     return result

@@ -6,7 +6,7 @@ A fit holds its members' parameters and data side by side, under the prefixes m1
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, reduce
 from typing import Any, ClassVar
@@ -27,31 +27,10 @@ from .._errors import DataError, check_choice, check_count, check_probability
 from .._sampling.drivers import Settings
 from .judge import named
 from .parallel import task_seed
+from .pooling import Pool, PooledObserved, member_part, prefixed, weights_in
 from .stacking import stacked_weights
 
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-def _prefixed(part: xr.Dataset, number: int) -> xr.Dataset:
-    names = {*part.variables, *part.dims} - {"chain", "draw"}
-    return part.rename({name: f"m{number + 1}_{name}" for name in names}).drop_attrs(deep=False)
-
-
-def _own(whole: xr.Dataset, number: int) -> xr.Dataset:
-    prefix = f"m{number + 1}_"
-    part = whole.drop_vars(
-        [
-            name
-            for name in whole.variables
-            if name not in ("chain", "draw") and not str(name).startswith(prefix)
-        ]
-    )
-    return part.rename(
-        {
-            name: str(name).removeprefix(prefix)
-            for name in {*part.variables, *part.dims} - {"chain", "draw"}
-        }
-    )
+_SAMPLES = ("chain", "draw")
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,33 +68,28 @@ class Ensemble(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("horizon", self.horizon)
-        if not (
-            isinstance(self.models, tuple)
-            and self.models
-            and all(
-                isinstance(each, Model) and not isinstance(each, Ensemble) for each in self.models
-            )
-        ):
+        is_list = isinstance(self.models, tuple) and len(self.models) > 0
+        if not (is_list and all(map(_is_single_model, self.models))):
             raise TypeError(
                 "models must be a list of single models, such as [mpp.LeeCarter(), mpp.CBD()]."
             )
         if self.priors:
             raise ValueError("An ensemble has no priors of its own. Give them to its models.")
-        if isinstance(self.weights, tuple):
-            given = np.array(self.weights, float)
-            if given.shape != (len(self.models),) or not (
-                (given >= 0).all() and 0 < given.sum() < np.inf
-            ):
-                raise ValueError(
-                    f"weights needs a number of at least 0 for each of the {len(self.models)} "
-                    "models."
-                )
-        else:
-            check_choice(
-                "Unless they are numbers, weights", self.weights, ("equal", "stacking", None)
-            )
+        self._check_weights()
+
+    def _check_weights(self) -> None:
         if self.by_horizon and self.weights != "stacking":
             raise ValueError("by_horizon needs weights='stacking'.")
+        if not isinstance(self.weights, tuple):
+            choices = ("equal", "stacking", None)
+            check_choice("Unless they are numbers, weights", self.weights, choices)
+            return
+        given = np.array(self.weights, float)
+        are_shares = (given >= 0).all() and 0 < given.sum() < np.inf
+        if given.shape != (len(self.models),) or not are_shares:
+            raise ValueError(
+                f"weights needs a number of at least 0 for each of the {len(self.models)} models."
+            )
 
     @cached_property
     def _engines(self) -> list[Engine]:
@@ -131,8 +105,34 @@ class Ensemble(Family):
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
-        counts = all(model._likelihood.response_name == "deaths" for model in self._engines)
-        return likelihoods.Poisson() if counts else _PooledLogRates()
+        """What residuals are measured by. Densities and noise are the members' own."""
+        own = [model._likelihood for model in self._engines]
+        if not all(likelihood.is_of_deaths for likelihood in own):
+            return _PooledLogRates()
+        return own[0] if len(set(map(type, own))) == 1 else likelihoods.Poisson()
+
+    def _judged(self, fitted: Fitted) -> xr.Dataset:
+        return fitted.data.assign(weight=self._pool(fitted).shared_weight())
+
+    def _observed(self, fitted: Fitted) -> PooledObserved:
+        return PooledObserved(
+            name=self._likelihood.response_name,
+            values=fitted.observations.response,
+            engines=self._engines,
+            is_of_deaths=self._likelihood.is_of_deaths,
+        )
+
+    def _dispersion(self, fitted: Fitted, used: np.ndarray) -> NDArray:
+        """Return the members' typical dispersion in each cell, which scales deviances."""
+        if self._likelihood.dispersion_name is None:
+            return np.ones((fitted.count, 1))
+
+        def log_dispersions(member: Fitted) -> Iterator[NDArray]:
+            cells = member.observations
+            own = member.model._dispersion(member, cells.used.values)
+            yield np.broadcast_to(np.log(own), (member.count, cells.response.size))
+
+        return np.exp(self._pool(fitted).by_cell(log_dispersions))
 
     def _shock_advice(self, years: list[int]) -> str | None:
         return next(filter(None, (model._shock_advice(years) for model in self._engines)), None)
@@ -150,13 +150,12 @@ class Ensemble(Family):
                 "Every model of an ensemble must forecast, which a graduation model cannot."
             )
         data = data.squeeze([key for key in keys_of(data) if data.sizes[key] == 1])
-        data = data.sel(
-            year=reduce(np.intersect1d, [part["year"].values for part in (data, *parts)])
-        )
-        data["weight"] = cell_weights(data) * ~np.isnan(self._likelihood.response_and_size(data)[0])
-        return xr.merge(
-            [data, *(_prefixed(part, i) for i, part in enumerate(parts))], compat="no_conflicts"
-        )
+        shared_years = reduce(np.intersect1d, [part["year"].values for part in (data, *parts)])
+        data = data.sel(year=shared_years)
+        response, _ = self._likelihood.response_and_size(data)
+        data["weight"] = cell_weights(data) * ~np.isnan(response)
+        own_parts = [prefixed(part, number) for number, part in enumerate(parts)]
+        return xr.merge([data, *own_parts], compat="no_conflicts")
 
     def _problem(self, data: xr.Dataset) -> Problem:
         raise ValueError("An ensemble has no single graph. Build each of its models.")
@@ -167,107 +166,79 @@ class Ensemble(Family):
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
         if settings.checkpoint.is_kept:
             raise ValueError("An ensemble cannot resume from a checkpoint. Leave it out.")
-        weights = np.array(
-            [self.weights if isinstance(self.weights, tuple) else [1] * len(self.models)], float
-        )
-        if self.weights == "stacking":
-            further = [name for name in further_variables(data) if not re.match(r"m\d+_", name)]
-            plain = data[[name for name in (*MEASURES, *further) if name in data]]
-            plain = plain.drop_vars(
-                [name for name in plain.coords if name not in (*plain.dims, "age_width")]
-            )
-            weights = stacked_weights(
-                self.models, plain, method, settings, self.horizon, self.by_horizon
-            )
-        fits = []
-        for i, model in enumerate(self._engines):
-            check_choice(f"For {model._title}, method", method, model._methods)
-            own, seeded = (
-                _own(data, i),
-                dataclasses.replace(settings, seed=task_seed(settings.seed, i)),
-            )
-            fits.append(
-                Fitted.of(
-                    assemble(model, own, model._estimate(own, method, seeded), method, seeded.seed)
-                ).posterior
-            )
+        weights = self._weights_by_horizon(data, method, settings)
+        posteriors = [
+            self._fit_member(number, data, method, settings) for number in range(len(self.models))
+        ]
         attrs = {
-            "members": json.dumps([fit.attrs for fit in fits]),
+            "members": json.dumps([posterior.attrs for posterior in posteriors]),
             "weights": json.dumps((weights / weights.sum(axis=1, keepdims=True)).tolist()),
         }
         for name, worst in (("converged", min), ("max_rhat", max), ("min_ess_bulk", min)):
-            if found := [fit.attrs[name] for fit in fits if name in fit.attrs]:
+            if found := [each.attrs[name] for each in posteriors if name in each.attrs]:
                 attrs[name] = worst(found)
-        return Estimate(
-            xr.merge([_prefixed(fit, i) for i, fit in enumerate(fits)], compat="no_conflicts"),
-            attrs=attrs,
-        )
+        parts = [prefixed(posterior, number) for number, posterior in enumerate(posteriors)]
+        return Estimate(xr.merge(parts, compat="no_conflicts"), attrs=attrs)
 
-    def _members(self, fitted: Fitted) -> list[Fitted]:
-        attrs = json.loads(fitted.posterior.attrs["members"])
-        return [
-            Fitted(
-                model,
-                _own(fitted.data, i),
-                _own(fitted.posterior, i).drop_attrs(deep=False).assign_attrs(attrs[i]),
-            )
-            for i, model in enumerate(self._engines)
-        ]
+    def _weights_by_horizon(self, data: xr.Dataset, method: str, settings: Settings) -> NDArray:
+        if isinstance(self.weights, tuple):
+            return np.array([self.weights], float)
+        if self.weights != "stacking":
+            return np.ones((1, len(self.models)))
+        shared = _without_members(data)
+        return stacked_weights(self.models, shared, method, settings, self.horizon, self.by_horizon)
 
-    def _pooled(
-        self, fitted: Fitted, years: NDArray, rates_of: Callable[[Fitted], xr.DataArray]
-    ) -> xr.DataArray:
-        """Share the draws among the members in proportion; a single draw is their weighted mean."""
-        weights, count = _weights(fitted, years), fitted.count
-        chosen = (
-            ((np.arange(count) + 0.5) * _GOLDEN % 1)[:, None, None] > weights.cumsum(axis=1)[:, :-1]
-        ).sum(axis=2)
-        grid = fitted.data["weight"].shape
-        pooled = np.zeros((count, grid[0], years.size, *grid[2:]))
-        for i, member in enumerate(self._members(fitted)):
-            share = weights[None, :, i] if count == 1 else chosen == i
-            if (rows := np.flatnonzero(share.any(axis=1))).size:
-                mx = (
-                    rates_of(member.take(rows))
-                    .sel(age=fitted.data["age"].values, year=years)
-                    .values[0]
-                )
-                pooled[rows] += mx * share[rows].reshape(rows.size, 1, -1, *[1] * len(grid[2:]))
-        return fitted.label(pooled, year=years)
+    def _fit_member(
+        self, number: int, data: xr.Dataset, method: str, settings: Settings
+    ) -> xr.Dataset:
+        model = self._engines[number]
+        check_choice(f"For {model._title}, method", method, model._methods)
+        own = member_part(data, number)
+        seeded = dataclasses.replace(settings, seed=task_seed(settings.seed, number))
+        fit = assemble(model, own, model._estimate(own, method, seeded), method, seeded.seed)
+        return Fitted.of(fit).posterior
 
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
-        return at_fitted_ages(self._pooled(fitted, fitted.data["year"].values, past_rates), ages)
+    def _pool(self, fitted: Fitted) -> Pool:
+        return Pool.of(fitted, self._engines)
+
+    def _rates(self, fitted: Fitted, ages: NDArray | None) -> xr.DataArray:
+        pooled = self._pool(fitted).rates(fitted.data["year"].values, past_rates)
+        return at_fitted_ages(pooled, ages)
 
     def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        def own(member: Fitted, central: bool = future.central) -> xr.DataArray:
+        def paths(member: Fitted, central: bool = future.central) -> xr.DataArray:
             past = member.data.sizes["year"] if future.past > 1 else future.past
             return paths_of(member, dataclasses.replace(future, past=past, central=central))
 
-        known, first = fitted.data["year"].values, np.zeros(1, int)
-        years = reduce(
-            np.intersect1d,
-            [own(member.take(first), True)["year"].values for member in self._members(fitted)],
-        )
-        return self._pooled(
-            fitted, np.append(known[known.size - future.past :], years[years > known[-1]]), own
-        )
+        pool = self._pool(fitted)
+        trials = [paths(member.spread_over(1), central=True) for member in pool.members]
+        reached = reduce(np.intersect1d, [trial["year"].values for trial in trials])
+        known = fitted.data["year"].values
+        years = np.append(known[known.size - future.past :], reached[reached > known[-1]])
+        return pool.rates(years, paths)
 
     def _parameter_count(self, fitted: Fitted) -> float:
-        counts = [member.model._parameter_count(member) for member in self._members(fitted)]
-        return float(_weights(fitted, fitted.data["year"].values)[0] @ counts)
+        pool = self._pool(fitted)
+        counts = [member.model._parameter_count(member) for member in pool.members]
+        return float(pool.past_weights @ counts)
 
 
 class _PooledLogRates(likelihoods.Lognormal):
-    """Members that disagree on the likelihood share only errors of log rates, here with sd 1."""
+    """Members that do not all count deaths share the errors of their log rates."""
 
     dispersion_name = None
     response_name = "pooled_log_mx"
 
 
-def _weights(fitted: Fitted, years: NDArray) -> NDArray:
-    """Return (year, member). Fitted years have the weights of the first horizon."""
-    table = np.array(json.loads(fitted.posterior.attrs["weights"]))
-    return table[np.clip(years - fitted.data["year"].values[-1] - 1, 0, len(table) - 1)]
+def _is_single_model(thing: object) -> bool:
+    return isinstance(thing, Model) and not isinstance(thing, Ensemble)
+
+
+def _without_members(data: xr.Dataset) -> xr.Dataset:
+    further = [name for name in further_variables(data) if not re.match(r"m\d+_", name)]
+    shared = data[[name for name in (*MEASURES, *further) if name in data]]
+    kept = (*shared.dims, "age_width")
+    return shared.drop_vars([name for name in shared.coords if name not in kept])
 
 
 def _opened(fit: Fit) -> tuple[Fitted, Ensemble]:
@@ -296,7 +267,7 @@ def ensemble_members(fit: Fit) -> dict[str, Fit]:
     ['LeeCarter', 'CBD']
     """
     fitted, model = _opened(fit)
-    members = named(model._members(fitted), lambda member: member.model._title)
+    members = named(model._pool(fitted).members, lambda member: member.model._title)
     return {name: each.as_fit() for name, each in members.items()}
 
 
@@ -338,32 +309,30 @@ def ensemble_intervals(
     """
     check_choice("rule", rule, ("weighted_mean", "mean", "envelope", "trimmed"))
     check_probability("prob", prob)
-    rng, parts, over = np.random.default_rng(random_seed), [], ("chain", "draw")
+    rng = np.random.default_rng(random_seed)
+    parts = []
     for member in ensemble_members(fit).values():
-        point = forecast(member, horizon, jump_off=jump_off, central=True, paths=paths).median(over)
-        limits = forecast(
-            member, horizon, jump_off=jump_off, paths=paths, random_seed=rng
-        ).quantile([(1 - prob) / 2, (1 + prob) / 2], over)
-        parts.append(
-            xr.Dataset(
-                {
-                    "point": point,
-                    "lower": limits.isel(quantile=0, drop=True),
-                    "upper": limits.isel(quantile=1, drop=True),
-                }
-            )
-        )
+        centre = forecast(member, horizon, jump_off=jump_off, central=True, paths=paths)
+        draws = forecast(member, horizon, jump_off=jump_off, paths=paths, random_seed=rng)
+        part = {
+            "point": centre.median(_SAMPLES),
+            "lower": draws.quantile((1 - prob) / 2, _SAMPLES).drop_vars("quantile"),
+            "upper": draws.quantile((1 + prob) / 2, _SAMPLES).drop_vars("quantile"),
+        }
+        parts.append(xr.Dataset(part))
     each = xr.concat(parts, "member", join="inner", coords="minimal", compat="override")
-    weighted = (
-        each * xr.DataArray(_weights(_opened(fit)[0], each["year"].values), dims=("year", "member"))
-    ).sum("member")
-    for name, outer, inner in (("lower", np.min, np.max), ("upper", np.max, np.min)):
-        if rule == "envelope" or (rule == "trimmed" and len(parts) == 1):
-            weighted[name] = each[name].reduce(outer, "member")
-        elif rule == "trimmed":
-            weighted[name] = (each[name].sum("member") - each[name].reduce(inner, "member")) / (
-                len(parts) - 1
-            )
-        elif rule == "mean":
-            weighted[name] = each[name].mean("member")
-    return weighted.assign_coords(age_width=each["age_width"]).transpose("age", "year", ...)
+    weights = weights_in(Fitted.of(fit), each["year"].values)
+    result = (each * xr.DataArray(weights, dims=("year", "member"))).sum("member")
+    if rule != "weighted_mean":
+        result["lower"] = -_combined_upper_limit(-each["lower"], rule)
+        result["upper"] = _combined_upper_limit(each["upper"], rule)
+    return result.assign_coords(age_width=each["age_width"]).transpose("age", "year", ...)
+
+
+def _combined_upper_limit(limits: xr.DataArray, rule: str) -> xr.DataArray:
+    count = limits.sizes["member"]
+    if rule == "envelope":
+        return limits.max("member")
+    if rule == "trimmed" and count > 1:
+        return (limits.sum("member") - limits.min("member")) / (count - 1)
+    return limits.mean("member")

@@ -1,11 +1,13 @@
 """How well a fit matches its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
+from pandas.api.typing import DataFrameGroupBy
 
 from .._compat import Fit, set_group
 from .._core.cellwise import Centre, cell_log_likelihoods, cell_replicates
@@ -17,19 +19,34 @@ from .._errors import DataError, check_choice
 
 def _errors(centre: Centre) -> pd.DataFrame:
     """Return each used cell's terms of the measures of error."""
-    observed, rates = centre.observed, centre.rates
+    positive = np.where(centre.observed > 0, centre.observed, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        positive = np.where(observed > 0, observed, np.nan)
-        terms = {"rmse": (observed - rates) ** 2, "rmse_log": np.log(positive / rates) ** 2}
-        return pd.DataFrame(
-            {"deviance": centre.deviances, **terms, "mape": np.abs(1 - rates / positive)}
-        )
+        terms = {
+            "deviance": centre.deviances,
+            "square": (centre.observed - centre.rates) ** 2,
+            "square_of_log": np.log(positive / centre.rates) ** 2,
+            "relative": np.abs(1 - centre.rates / positive),
+        }
+    return pd.DataFrame(terms)
 
 
-def _measures(errors: Any) -> dict[str, Any]:
-    roots = {name: errors[name].mean() ** 0.5 for name in ("rmse", "rmse_log")}
-    counts = {"deviance": errors["deviance"].sum(), "nobs": errors["deviance"].count()}
-    return {**counts, **roots, "mape": errors["mape"].mean()}
+def _measures(errors: pd.DataFrame | DataFrameGroupBy) -> dict[str, Any]:
+    return {
+        "deviance": errors["deviance"].sum(),
+        "nobs": errors["deviance"].count(),
+        "rmse": errors["square"].mean() ** 0.5,
+        "rmse_log": errors["square_of_log"].mean() ** 0.5,
+        "mape": errors["relative"].mean(),
+    }
+
+
+def _log_likelihoods(fitted: Fitted, centre: Centre) -> tuple[float, float]:
+    """Return the log-likelihood at the centre of the draws, and its mean over them."""
+    if (joint := fitted.model._log_likelihoods(fitted)) is not None:
+        return joint
+    own = fitted.own_observed
+    central = own.central_log_likelihood(fitted) if own else centre.log_likelihood
+    return central, sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count
 
 
 def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame:
@@ -62,15 +79,19 @@ def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame
         check_choice("by", by, fitted.data["weight"].dims)
         labels = centre.cells.labelled(centre.rates)[by].values
         return pd.DataFrame(_measures(errors.groupby(pd.Index(labels, name=by))))
-    own = fitted.own_observed
-    loglik, mean_loglik = fitted.model._log_likelihoods(fitted) or (
-        own.central_log_likelihood(fitted) if own else centre.log_likelihood,
-        sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count,
-    )
-    measures, npar = _measures(errors), fitted.model._parameter_count(fitted)
+    loglik, mean_loglik = _log_likelihoods(fitted, centre)
+    measures = _measures(errors)
+    npar = fitted.model._parameter_count(fitted)
     nobs = measures.pop("nobs")
-    result = {"loglik": loglik, "deviance": measures.pop("deviance"), "npar": npar, "nobs": nobs}
-    result |= {"aic": 2 * npar - 2 * loglik, "bic": np.log(nobs) * npar - 2 * loglik, **measures}
+    result = {
+        "loglik": loglik,
+        "deviance": measures.pop("deviance"),
+        "npar": npar,
+        "nobs": nobs,
+        "aic": 2 * npar - 2 * loglik,
+        "bic": np.log(nobs) * npar - 2 * loglik,
+        **measures,
+    }
     if fitted.is_posterior:
         penalty = 2 * (loglik - mean_loglik)
         result |= {"dic": 2 * penalty - 2 * loglik, "p_dic": penalty}
@@ -101,32 +122,47 @@ def residuals(fit: Fit, kind: str = "deviance") -> xr.DataArray:
     """
     check_choice("kind", kind, ("deviance", "standardised", "sign"))
     fitted = Fitted.of(fit)
-    centre, grid = Centre.of(fitted), fitted.data["weight"].rename("residual")
-    cells = centre.cells
+    centre = Centre.of(fitted)
+    grid = fitted.data["weight"].rename("residual")
     if kind == "standardised":
-        if (own := fitted.model._standardised_residuals(fitted)) is not None:
-            return grid.copy(data=own)
-        gaps = np.log(np.where(centre.observed > 0, centre.observed, np.nan) / centre.rates)
-        result = grid.copy(data=cells.on_grid(gaps, np.nan))
-        return result / result.std([dim for dim in grid.dims if dim not in keys_of(grid)], ddof=1)
+        return _standardised_residuals(fitted, centre, grid)
     if kind == "sign":
-        return grid.copy(data=cells.on_grid((cells.response > centre.mean) * 1.0, np.nan))
-    freedom = cells.response.size - fitted.model._parameter_count(fitted)
-    freedom += cells.likelihood.dispersion_name is not None
+        values = 1.0 * (centre.cells.response > centre.mean)
+    else:
+        values = _deviance_residuals(fitted, centre)
+    return grid.copy(data=centre.cells.on_grid(values, np.nan))
+
+
+def _standardised_residuals(fitted: Fitted, centre: Centre, grid: xr.DataArray) -> xr.DataArray:
+    if (own := fitted.model._standardised_residuals(fitted)) is not None:
+        return grid.copy(data=own)
+    positive = np.where(centre.observed > 0, centre.observed, np.nan)
+    gaps = grid.copy(data=centre.cells.on_grid(np.log(positive / centre.rates), np.nan))
+    within_population = [dim for dim in grid.dims if dim not in keys_of(grid)]
+    return gaps / gaps.std(within_population, ddof=1)
+
+
+def _deviance_residuals(fitted: Fitted, centre: Centre) -> NDArray:
+    cells = centre.cells
+    has_dispersion = cells.likelihood.dispersion_name is not None
+    rate_parameters = fitted.model._parameter_count(fitted) - has_dispersion
+    freedom = cells.response.size - rate_parameters
     total = centre.deviances.sum()
     scale = total / freedom if freedom >= 1 and total > 0 else 1.0
-    values = np.sign(cells.response - centre.mean) * np.sqrt(centre.deviances / scale)
-    return grid.copy(data=cells.on_grid(values, np.nan))
+    return np.sign(cells.response - centre.mean) * np.sqrt(centre.deviances / scale)
 
 
-def _add_group(fit: Fit, fitted: Fitted, name: str, parts: Any) -> Fit:
-    check_result_size(fitted.count, fitted.observations.response.size)
-    values, first = np.empty((fitted.count, fitted.observations.response.size)), 0
+def _add_group(fit: Fit, fitted: Fitted, name: str, parts: Iterator[NDArray]) -> Fit:
+    cell_count = fitted.observations.response.size
+    check_result_size(fitted.count, cell_count)
+    values = np.empty((fitted.count, cell_count))
+    filled = 0
     for part in parts:
-        values[first : first + len(part)], first = part, first + len(part)
-    labels = {dim: fitted.posterior[dim].values for dim in ("chain", "draw")}
-    group = fitted.by_cell(values.reshape(*map(len, labels.values()), -1))
-    set_group(fit, name, group.assign_coords(labels))
+        values[filled : filled + len(part)] = part
+        filled += len(part)
+    samples = {dim: fitted.posterior[dim].values for dim in ("chain", "draw")}
+    group = fitted.by_cell(values.reshape(len(samples["chain"]), len(samples["draw"]), -1))
+    set_group(fit, name, group.assign_coords(samples))
     return fit
 
 
@@ -175,43 +211,49 @@ def posterior_predictive(fit: Fit, random_seed: Seed = None) -> Fit:
     return _add_group(fit, fitted, "posterior_predictive", cell_replicates(fitted, rng))
 
 
+def _are_equal(first: NDArray, second: NDArray) -> bool:
+    return np.allclose(first, second, rtol=1e-10, atol=0)
+
+
+def _observe_one_quantity(first: Fitted, second: Fitted) -> bool:
+    if not (first.own_observed or second.own_observed):
+        return first.observations.likelihood.same_measure(second.observations.likelihood)
+    # A user's observed variable may have any name, so its values must tell.
+    if first.observed_values.shape != second.observed_values.shape:
+        return True  # They are told apart by their cells.
+    return _are_equal(first.observed_values, second.observed_values)
+
+
 def _difference(first: Fitted, second: Fitted) -> str | None:
-    ours, theirs = first.observations, second.observations
-    if first.own_observed or second.own_observed:
-        alike = first.observed_values.shape != second.observed_values.shape or np.allclose(
-            first.observed_values, second.observed_values, rtol=1e-10, atol=0
-        )
-    else:
-        alike = ours.likelihood.same_measure(theirs.likelihood)
-    if not alike:
+    """Say why the likelihoods of two fits cannot be compared, if they cannot."""
+    if not _observe_one_quantity(first, second):
         return "their likelihoods are of different quantities"
-    left, right = (cells.labelled(cells.response) for cells in (ours, theirs))
-    if not left.coords.to_dataset().equals(right.coords.to_dataset()):
+    ours, theirs = first.observations, second.observations
+    our_places = ours.labelled(ours.response).coords.to_dataset()
+    their_places = theirs.labelled(theirs.response).coords.to_dataset()
+    if not our_places.equals(their_places):
         return "they use different cells"
     pairs = [(first.observed_values, second.observed_values), (ours.weight, theirs.weight)]
-    if ours.likelihood.response_name == theirs.likelihood.response_name == "deaths":
-        pairs.append(
-            (first.data["exposure"].values[ours.used], second.data["exposure"].values[theirs.used])
-        )
-    same = all(np.allclose(*pair, rtol=1e-10, atol=0) for pair in pairs)
-    return None if same else "their cells hold different data or weights"
+    if ours.likelihood.is_of_deaths and theirs.likelihood.is_of_deaths:
+        our_exposure = first.data["exposure"].values[ours.used]
+        pairs.append((our_exposure, second.data["exposure"].values[theirs.used]))
+    if not all(_are_equal(*pair) for pair in pairs):
+        return "their cells hold different data or weights"
+    return None
 
 
-def named(things: Any, title: Any) -> dict[str, Any]:
+def named(things: Any, title: Callable[[Any], str]) -> dict[str, Any]:
     """Return things by name; those without one are called by `title`, and numbered if need be."""
-    if (
-        isinstance(things, Mapping)
-        and not isinstance(things, xr.DataTree)
-        and not hasattr(things, "posterior")
-    ):
+    is_fit = isinstance(things, xr.DataTree) or hasattr(things, "posterior")
+    if isinstance(things, Mapping) and not is_fit:
         return dict(things)
     items = list(things) if isinstance(things, list | tuple) else [things]
-    names = [title(item) for item in items]
-    numbered = [
-        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name
-        for i, name in enumerate(names)
+    titles = [title(item) for item in items]
+    names = [
+        f"{each} {titles[: place + 1].count(each)}" if titles.count(each) > 1 else each
+        for place, each in enumerate(titles)
     ]
-    return dict(zip(numbered, items, strict=True))
+    return dict(zip(names, items, strict=True))
 
 
 def model_name(fit: Fit) -> str:
@@ -255,9 +297,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], criterion: str | None = Non
                 f"{first} and {name} cannot be compared: {reason}. Fit both to the same "
                 "ages, years, clip and kind of likelihood, or compare them by backtest."
             )
-    posteriors = all(fitted.is_posterior for fitted in opened.values())
-    criterion = criterion or ("dic" if posteriors else "bic")
-    check_choice("For these fits, criterion", criterion, ("aic", "bic", "dic")[: 2 + posteriors])
+    are_posteriors = all(fitted.is_posterior for fitted in opened.values())
+    choices = ("aic", "bic", "dic") if are_posteriors else ("aic", "bic")
+    criterion = criterion or choices[-1]
+    check_choice("For these fits, criterion", criterion, choices)
     table = pd.DataFrame({name: goodness_of_fit(fit) for name, fit in fits.items()}).T
     table = table.sort_values(criterion).rename_axis("model")
     return table.assign(delta=table[criterion] - table[criterion].min())

@@ -1,115 +1,137 @@
-"""Scoring simulated forecasts against what happened."""
+"""Scoring simulated observations against what happened."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import special
+from scipy import special, stats
 
 from .._actuarial.table import life_expectancy
+from .._core.quantity import HALF_A_DEATH
 from .._data.dataset import cell_weights, observed_rates
-from .._data.periods import middles
+from .._errors import collected
 from .overview import headline_ages
 
 SCORES = ["crps", "log_score", "mae", "cover80", "cover95"]
+# Wild or negative rates are scored as these, so that their scores are bad but finite.
+RATE_LIMITS = (1e-12, 1e3)
+_SMALLEST_SD = 1e-12
 
 
-def crps(paths: NDArray, seen: NDArray) -> NDArray:
-    """Estimate the continuous ranked probability score without bias; `paths` are sorted."""
-    n = len(paths)
-    return np.abs(paths - seen).mean(axis=0) - np.tensordot(2 * np.arange(n) - n + 1, paths, 1) / (
-        n * (n - 1)
-    )
+@dataclass(frozen=True)
+class Prediction:
+    """Simulated crude rates of some test cells, as (path, age, year, keys).
+
+    A model of deaths adds each cell's log probability of the deaths that were seen.
+    """
+
+    crude: xr.DataArray
+    log_probability: xr.DataArray | None = None
+
+    @classmethod
+    def of(cls, crude: NDArray, log_chances: NDArray | None, test: xr.Dataset) -> "Prediction":
+        """Label the paths' crude rates, and average their chances of the deaths."""
+        grid = observed_rates(test)
+        labelled = xr.DataArray(crude, grid.coords, ("draw", *grid.dims))
+        if log_chances is None:
+            return cls(labelled)
+        mean = special.logsumexp(log_chances, axis=0) - np.log(len(crude))
+        return cls(labelled, grid.copy(data=mean))
+
+    def of_population(self, labels: dict[str, object]) -> "Prediction":
+        at = {key: label for key, label in labels.items() if key in self.crude.dims}
+        chances = self.log_probability
+        return Prediction(self.crude.sel(at), None if chances is None else chances.sel(at))
 
 
-def _columns(paths: NDArray, seen: NDArray) -> dict[str, NDArray]:
-    paths, spread = np.sort(paths, axis=0), paths.std(axis=0) + 1e-12
-    lower, low, median, high, upper = np.quantile(paths, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
-    normal = 0.5 * ((seen - paths.mean(axis=0)) / spread) ** 2 + np.log(spread * np.sqrt(2 * np.pi))
-    scores = (
-        crps(paths, seen),
-        normal,
-        np.abs(median - seen),
-        (low <= seen) & (seen <= high),
-        (lower <= seen) & (seen <= upper),
-    )
-    return {"observed": seen, "median": median, "lower": lower, "upper": upper} | {
-        name: 1.0 * each for name, each in zip(SCORES, scores, strict=True)
-    }
+def known_exposure(test: xr.Dataset) -> xr.DataArray | None:
+    """Return the exposure, with 1 in the empty cells, which are never scored."""
+    return test["exposure"].where(test["exposure"] > 0, 1.0) if "deaths" in test else None
+
+
+def with_poisson_noise(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> Prediction:
+    """Observe paths that have no observation model of their own."""
+    mx = np.clip(mx, *RATE_LIMITS)
+    if (exposure := known_exposure(test)) is None:
+        return Prediction.of(mx, None, test)
+    deaths = test["deaths"].values
+    mean = exposure.values * mx
+    log_chances = special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1)
+    return Prediction.of(rng.poisson(mean) / exposure.values, log_chances, test)
+
+
+def log_rates(crude: NDArray, test: xr.Dataset) -> NDArray:
+    """Take logarithms of crude rates, with half a death added where there are exposures."""
+    exposure = known_exposure(test)
+    added = 0 if exposure is None else HALF_A_DEATH / exposure.values
+    return np.log(np.clip(crude, *RATE_LIMITS) + added)
 
 
 def log_observed(data: xr.Dataset) -> NDArray:
-    """Return log rates, with half a death added; NaN in the cells that have no weight."""
-    rates = (
-        (data["deaths"] + 0.5) / data["exposure"].where(data["exposure"] > 0)
-        if "deaths" in data
-        else data["mx"]
-    )
-    return np.log(rates.where((cell_weights(data) > 0) & (rates > 0)).values)
+    """Return the `log_rates` of the data; NaN in the cells that have no weight."""
+    crude = observed_rates(data)
+    usable = (cell_weights(data) > 0) & ((crude > 0) | ("deaths" in data))
+    return log_rates(crude.where(usable).values, data)
 
 
-def as_observed(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-    """Add the test data's Poisson noise to (path, age, year); return rates and their logs."""
-    mx = np.clip(mx, 1e-12, 1e3)
-    if "deaths" not in test:
-        return mx, np.log(mx)
-    exposure = test["exposure"].where(test["exposure"] > 0, 1.0).values
-    deaths = rng.poisson(exposure * mx)
-    return deaths / exposure, np.log((deaths + 0.5) / exposure)
+def crps(paths: NDArray, seen: NDArray) -> NDArray:
+    """Estimate E|X - seen| - E|X - X'| / 2 without bias, from sorted `paths`."""
+    count = len(paths)
+    rank_weights = (2 * np.arange(count) - count + 1) / (count * (count - 1))
+    return np.abs(paths - seen).mean(axis=0) - np.tensordot(rank_weights, paths, 1)
 
 
-def score(mx: NDArray, test: xr.Dataset, rng: np.random.Generator) -> pd.DataFrame:
-    """Score log rates by age and year, and life expectancy up to the end of the closed groups."""
-    (crude, logs), observed = (
-        as_observed(mx, test, rng),
-        observed_rates(test).reset_coords("age_width", drop=True),
-    )
-    columns = _columns(logs, log_observed(test))
-    if "deaths" in test:
-        deaths, mean = test["deaths"].values, test["exposure"].values * np.clip(mx, 1e-12, 1e3)
-        columns["log_score"] = (
-            np.log(len(mx))
-            + special.gammaln(deaths + 1)
-            - special.logsumexp(special.xlogy(deaths, mean) - mean, axis=0)
-        )
-    cells = pd.MultiIndex.from_product(
-        [test["age"].values, test["year"].values], names=["age", "year"]
-    )
-    tables = [
-        pd.DataFrame({name: each.ravel() for name, each in columns.items()}, cells).assign(
-            quantity="log_mx"
-        )
-    ]
+def _scores(paths: NDArray, seen: NDArray) -> dict[str, NDArray]:
+    paths = np.sort(paths, axis=0)
+    lower, low, median, high, upper = np.quantile(paths, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
+    normal = stats.norm(paths.mean(axis=0), paths.std(axis=0) + _SMALLEST_SD)
+    return {
+        "observed": seen,
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "crps": crps(paths, seen),
+        "log_score": -normal.logpdf(seen),
+        "mae": np.abs(median - seen),
+        "cover80": 1.0 * ((low <= seen) & (seen <= high)),
+        "cover95": 1.0 * ((lower <= seen) & (seen <= upper)),
+    }
+
+
+def _table(columns: dict[str, NDArray], ages: NDArray, test: xr.Dataset) -> pd.DataFrame:
+    cells = pd.MultiIndex.from_product([ages, test["year"].values], names=["age", "year"])
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, cells)
+
+
+def _rate_scores(prediction: Prediction, test: xr.Dataset) -> pd.DataFrame:
+    columns = _scores(log_rates(prediction.crude.values, test), log_observed(test))
+    if prediction.log_probability is not None:
+        columns["log_score"] = -prediction.log_probability.values
+    elif "deaths" in test:
+        # This turns a density of log rates into one of deaths, to compare with other models'.
+        columns["log_score"] += np.log(test["deaths"].values + HALF_A_DEATH)
+    return _table(columns, test["age"].values, test).assign(quantity="log_mx")
+
+
+def _expectancy_scores(prediction: Prediction, test: xr.Dataset) -> pd.DataFrame | None:
+    """Score life expectancy up to the first age that is open or has an empty cell."""
     usable = (cell_weights(test) > 0).values.all(axis=1) & np.isfinite(test["age_width"].values)
-    if count := int(usable.cumprod().sum()):
-        paths = xr.DataArray(
-            np.concatenate([observed.values[None], crude]), test.coords, ("draw", "age", "year")
-        )[:, :count]
-        ages, end = headline_ages(paths), float(paths["age"][-1] + paths["age_width"][-1])
-        ex = life_expectancy(paths, ages, max_age=end).values
-        cells = pd.MultiIndex.from_product([ages, test["year"].values], names=["age", "year"])
-        tables.append(
-            pd.DataFrame(
-                {name: each.ravel() for name, each in _columns(ex[1:], ex[0]).items()}, cells
-            ).assign(quantity="ex")
-        )
+    age_count = int(usable.cumprod().sum())
+    if not age_count:
+        return None
+    paths = np.clip(prediction.crude.values, 0, RATE_LIMITS[1])
+    seen_and_paths = np.concatenate([observed_rates(test).values[None], paths])
+    mx = xr.DataArray(seen_and_paths, test.coords, ("draw", "age", "year"))[:, :age_count]
+    ages = headline_ages(mx)
+    end = float(mx["age"][-1] + mx["age_width"][-1])
+    with collected():  # Simulated crude rates may look like a mistaken input.
+        ex = life_expectancy(mx, ages, max_age=end).values
+    return _table(_scores(ex[1:], ex[0]), np.array(ages), test).assign(quantity="ex")
+
+
+def score(prediction: Prediction, test: xr.Dataset) -> pd.DataFrame:
+    """Score one population's log rates and life expectancy, by age and year."""
+    tables = [_rate_scores(prediction, test), _expectancy_scores(prediction, test)]
     return pd.concat(tables).dropna(subset="observed").reset_index()
-
-
-def naive_paths(
-    train: xr.Dataset, dates: NDArray, count: int, drift: bool, rng: np.random.Generator
-) -> NDArray:
-    """Continue each age's last observed log rate as a random walk of its own, to these dates."""
-    logs, times = pd.DataFrame(log_observed(train).T), middles(train)
-    steps, gaps = logs.diff().values[1:], np.diff(times)[:, None]
-    known = np.maximum(np.isfinite(steps).sum(axis=0), 1)
-    mean = np.nansum(steps, axis=0) / np.maximum((np.isfinite(steps) * gaps).sum(axis=0), 1) * drift
-    sd = np.sqrt(
-        np.nansum((steps - mean * gaps) ** 2 / gaps, axis=0) / np.maximum(known - drift, 1)
-    )
-    ahead = np.diff(dates, prepend=times[-1])
-    last = logs.ffill().iloc[-1].interpolate(limit_direction="both").values
-    moves = rng.normal(
-        mean[:, None] * ahead, sd[:, None] * np.sqrt(ahead), (count, mean.size, ahead.size)
-    )
-    return np.exp(last[:, None] + moves.cumsum(axis=2))

@@ -11,16 +11,19 @@ from .._core.model import Model
 from .._data.dataset import keys_of, split
 from .._errors import collected
 from .._sampling.drivers import Settings
-from .backtest import divided, recent_origins, simulated
+from .holdout import Holdout, predict, recent_origins
 from .parallel import task_seed
-from .scores import as_observed, log_observed
+from .scores import log_observed, log_rates
 
 _PATHS = 400
+# Weights need far less precision than the forecast itself.
+_SHORT_RUN = {"draws": _PATHS // 2, "chains": 2, "tune": 200}
 
 
 def best_mixture(errors: NDArray, distances: NDArray) -> NDArray:
     """Minimise a mixture's CRPS, w'errors - w'distances w / 2, over the simplex."""
-    count, scale = errors.size, errors.mean() + 1e-300
+    count = errors.size
+    scale = errors.mean() + np.finfo(float).tiny
     found = optimize.minimize(
         lambda w: (w @ errors - w @ distances @ w / 2) / scale,
         np.full(count, 1 / count),
@@ -29,7 +32,25 @@ def best_mixture(errors: NDArray, distances: NDArray) -> NDArray:
         constraints=optimize.LinearConstraint(np.ones(count), 1, 1),
         tol=1e-10,
     )
-    return np.maximum(found.x, 0) / np.maximum(found.x, 0).sum()
+    weights = np.maximum(found.x, 0)
+    return weights / weights.sum()
+
+
+def _distance_by_year(first: NDArray, second: NDArray) -> NDArray:
+    """Average |first - second| over the paths, and add up the ages that were observed."""
+    return np.nansum(np.abs(first - second).mean(axis=0), axis=0)
+
+
+def _crps_terms(paths: list[NDArray], seen: NDArray) -> tuple[NDArray, NDArray]:
+    """Return E|X - seen| as (year, model), and E|X - X'| as (year, model, model)."""
+    paths = [np.where(np.isnan(seen), np.nan, each) for each in paths]
+    errors = [_distance_by_year(each, seen) for each in paths]
+    # Rolling pairs each path with another, also within one model.
+    distances = [
+        [_distance_by_year(first, np.roll(second, 1, axis=0)) for second in paths]
+        for first in paths
+    ]
+    return np.moveaxis(errors, -1, 0), np.moveaxis(distances, -1, 0)
 
 
 def stacked_weights(
@@ -41,38 +62,23 @@ def stacked_weights(
     by_horizon: bool,
 ) -> NDArray:
     """Return (horizon, model), with a single row unless `by_horizon`."""
-    errors, distances = (
-        np.zeros((horizon, len(models))),
-        np.zeros((horizon, len(models), len(models))),
-    )
-    rng, keys = np.random.default_rng(settings.seed), keys_of(data)
+    errors = np.zeros((horizon, len(models)))
+    distances = np.zeros((horizon, len(models), len(models)))
+    rng = np.random.default_rng(settings.seed)
+    keys = keys_of(data)
     for origin in recent_origins(data["year"].values, horizon):
-        train, test = divided(data, origin, horizon, None)
-        options = {
-            "method": method,
-            "draws": _PATHS // 2,
-            "chains": 2,
-            "tune": 200,
-            "random_seed": task_seed(settings.seed, origin),
-        }
+        holdout = Holdout.at(data, origin, horizon, None)
+        options = _SHORT_RUN | {"method": method, "random_seed": task_seed(settings.seed, origin)}
         with collected():  # These chains are short, and the full fits warn of the rest.
-            each = [simulated(model, train, test, _PATHS, options) for model in models]
-        for labels, part in split(test, keys):
-            at, seen, rows = (
-                dict(zip(keys, labels, strict=True)),
-                log_observed(part),
-                part["year"].values - origin - 1,
-            )
-            logs = [
-                rng.permutation(as_observed(mx.sel(at).values, part, rng)[1]) + 0 * seen
-                for mx in each
-            ]
-            for i, first in enumerate(logs):
-                errors[rows, i] += np.nansum(np.abs(first - seen).mean(axis=0), axis=0)
-                for j, second in enumerate(logs):
-                    distances[rows, i, j] += np.nansum(
-                        np.abs(first - np.roll(second, 1, 0)).mean(axis=0), axis=0
-                    )
+            predictions = [predict(model, holdout, _PATHS, options) for model in models]
+        for labels, part in split(holdout.test, keys):
+            population = dict(zip(keys, labels, strict=True))
+            crude = [each.of_population(population).crude.values for each in predictions]
+            paths = [rng.permutation(log_rates(each, part)) for each in crude]
+            own_errors, own_distances = _crps_terms(paths, log_observed(part))
+            rows = part["year"].values - origin - 1
+            errors[rows] += own_errors
+            distances[rows] += own_distances
     if not by_horizon:
         return best_mixture(errors.sum(axis=0), distances.sum(axis=0))[None]
     tested = np.flatnonzero(errors.any(axis=1))

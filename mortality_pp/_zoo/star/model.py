@@ -65,6 +65,7 @@ class STAR(Family):
 
     _bootstraps: ClassVar[tuple[str, ...]] = ()
     _starts_from_observed: ClassVar[bool] = True
+    _likelihood_ahead = None  # Its paths are of observed rates.
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:

@@ -131,6 +131,10 @@ class SmoothTrend(WithShocks):
     def _likelihood(self) -> likelihoods.Likelihood:
         return likelihoods.NegativeBinomial()
 
+    @property
+    def _likelihood_ahead(self) -> likelihoods.Likelihood:
+        return likelihoods.Poisson()  # Forecast paths already hold the overdispersion.
+
     def _shock_advice(self, years: list[int]) -> None:
         """Unless it has been told otherwise, this model finds them itself."""
 
