@@ -2,32 +2,55 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+# Python's operators, by their names in the module `operator`.
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+# The functions, and how many arguments each takes.
 _ARITY = {"exp": 1, "log": 1, "sqrt": 1, "abs": 1, "max": 2, "min": 2}
+_ARRAY_NAMES = {"max": "maximum", "min": "minimum"}
+# Far more than any law needs. It limits the depth of the recursions below.
 _LONGEST = 600
 
-Operations = Callable[..., Any]
+_Value = TypeVar("_Value")
 
 
-def array_operations(library: Any) -> Operations:
-    """Return the operations of NumPy or of PyTensor."""
+class Operations(Protocol[_Value]):
+    """What the numbers and operations of a formula mean."""
 
-    def apply(name: str, *operands: Any) -> Any:
+    def number(self, value: float) -> _Value: ...
+
+    def apply(self, name: str, *operands: _Value) -> _Value:
+        """Carry out "neg", or one of the operators or functions above."""
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    """The operations of a `library` of arrays: NumPy, or PyTensor's `tensor`."""
+
+    library: ModuleType
+
+    def number(self, value: float) -> Any:
+        return np.float64(value)
+
+    def apply(self, name: str, *operands: Any) -> Any:
         if name in _ARITY:
-            return getattr(library, {"max": "maximum", "min": "minimum"}.get(name, name))(*operands)
-        return np.float64(operands[0]) if name == "number" else getattr(operator, name)(*operands)
+            return getattr(self.library, _ARRAY_NAMES.get(name, name))(*operands)
+        return getattr(operator, name)(*operands)
 
-    return apply
+
+_NUMPY = Arithmetic(np)
 
 
 @cache
 def _parse(text: str) -> ast.expr:
+    """Read a formula, which may span lines and write powers with ^ as R does."""
     if len(text) > _LONGEST:
         raise ValueError(f"A formula may have at most {_LONGEST} characters.")
     try:
@@ -43,25 +66,26 @@ def names_in(text: str) -> list[str]:
     return list(dict.fromkeys(node.id for node in nodes if node.id not in _ARITY))
 
 
-def evaluate(text: str, values: Mapping[str, Any], apply: Operations | None = None) -> Any:
-    """Evaluate a formula; `apply(name, *operands)` carries out each operation."""
-    do = apply or array_operations(np)
+def evaluate(
+    text: str, values: Mapping[str, Any], operations: Operations[_Value] = _NUMPY
+) -> _Value:
+    """Evaluate a formula, given the values of its variables."""
 
-    def visit(node: ast.expr) -> Any:
+    def visit(node: ast.expr) -> _Value:
         match node:
             case ast.Constant(value=int() | float() as number):
-                return do("number", float(number))
+                return operations.number(float(number))
             case ast.Name(id=name) if name in values:
                 return values[name]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return do("neg", visit(operand))
+                return operations.apply("neg", visit(operand))
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return visit(operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return do(_OPERATORS[type(op)], visit(left), visit(right))
+                return operations.apply(_OPERATORS[type(op)], visit(left), visit(right))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 if _ARITY.get(name) == len(args):
-                    return do(name, *map(visit, args))
+                    return operations.apply(name, *map(visit, args))
         raise ValueError(
             f"The formula {text!r} cannot use {ast.unparse(node)!r}. It may use numbers, "
             f"+ - * / **, the functions {', '.join(_ARITY)}, and {', '.join(values)}."

@@ -8,10 +8,15 @@ from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, warn
 from .._numerics.jit import Floats
 from .engine import Fitted
+from .problem import Estimate
+
+# A bound clearly holds a parameter back if going past it gains this much log-likelihood, as it
+# does when the data want a value two standard errors beyond.
+CLEAR_GAIN = 2.0
 
 
-def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
-    """Reduce data to the ages of one year and population."""
+def one_year(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Drop a dimension of years or cohorts that has one label, and refuse several."""
     for time in {"year", "cohort"} & set(data.dims):
         labels = data[time].values
         if labels.size > 1:
@@ -20,12 +25,19 @@ def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
                 f"as in data.sel({time}={labels[-1]}), or pool them with data.sum({time!r})."
             )
         data = data.squeeze(time)
+    return data
+
+
+def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Reduce data to the ages of one year and population."""
+    data = one_year(data, name)
     if "offset" in data:
         raise DataError(f"{name} takes no offset. Drop it, or multiply it into the exposure.")
-    age, width = data["age"].values[-1], data["age_width"].values[-1]
-    if np.isinf(width) and age < WIDE_BELOW and cell_weights(data).isel(age=-1).any():
+    last_age = data["age"].values[-1]
+    ends_open = np.isinf(data["age_width"].values[-1])
+    if ends_open and last_age < WIDE_BELOW and cell_weights(data).isel(age=-1).any():
         warn(
-            f"{name} takes the open group {age:g}+ as one more age, which bends its curve. "
+            f"{name} takes the open group {last_age:g}+ as one more age, which bends its curve. "
             "Fit the closed ages alone, and give close the whole data as data=.",
             DataWarning,
         )
@@ -40,7 +52,13 @@ def check_ages(weight: xr.DataArray, name: str, least: int) -> None:
         )
 
 
+def note_bounds(estimate: Estimate, names: list[str]) -> None:
+    """Store which parameters a bound holds back, since a warning is not saved with a fit."""
+    if names:
+        estimate.attrs["on_bounds"] = ", ".join(names)
+
+
 def at_ages(fitted: Fitted, values: Floats, ages: Floats, width: float = 1.0) -> xr.DataArray:
     """Label rates at other ages than the data's; each holds for at most `width` years."""
-    widths = ("age", np.minimum(spacing(ages), width) if ages.size > 1 else [width])
-    return fitted.label(values, age=whole_if_possible(ages), age_width=widths)
+    widths = np.minimum(spacing(ages), width) if ages.size > 1 else [width]
+    return fitted.label(values, age=whole_if_possible(ages), age_width=("age", widths))

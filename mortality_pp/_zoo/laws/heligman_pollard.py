@@ -3,18 +3,19 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..._core import likelihoods, priors
 from ..._core.priors import Prior
-from ..._core.problem import Estimate, sample
 from ..._errors import FitWarning, warn
-from ..._sampling.drivers import Settings
 from .catalogue import CHILDHOOD, HUMP
+from .curve import Parameters, group_rates
 from .model import LawModel
+from .problem import LawProblem
 
 _PRIORS = {
     "A": Prior("Beta", alpha=1, beta=50),
@@ -27,25 +28,37 @@ _PRIORS = {
     "H": Prior("Gamma", alpha=100, beta=90),
     "K": Prior("Gamma", alpha=1, beta=0.5),
 }
+# It stands for age 0 in the hump's logarithm, where the hump's limit is 0.
+_LEAST_AGE = 1e-100
+
+# A hump above this age describes ageing, and not accidents.
 _OLDEST_HUMP = 45
+# A rival mode has at least this share of the best one's mass, and a hump so many years away.
 _RIVAL_ODDS = 0.05
+_RIVAL_DISTANCE = 5
 
 
 def _matched(name: str, mean: float, variance: float) -> Prior:
     """Return the prior of the default family that has this mean and variance."""
     default = _PRIORS[name]
-    most = mean * (1 - mean) if default.distribution == "Beta" else math.inf
-    if not (mean > 0 and 0 < variance < most):
+    most_variance = mean * (1 - mean) if default.distribution == "Beta" else math.inf
+    if not (mean > 0 and 0 < variance < most_variance):
         raise ValueError(
             f"No {default.distribution} prior of {name} has mean {mean} and variance {variance}."
         )
     if default.distribution == "Beta":
-        return Prior(
-            "Beta", alpha=mean * (most / variance - 1), beta=(1 - mean) * (most / variance - 1)
-        )
+        concentration = most_variance / variance - 1
+        return Prior("Beta", alpha=mean * concentration, beta=(1 - mean) * concentration)
     if default.distribution == "Gamma":
         return Prior("Gamma", alpha=mean**2 / variance, beta=mean / variance)
     return Prior("TruncatedNormal", **{**default.parameters, "mu": mean, "sigma": variance**0.5})
+
+
+def _likely_humps(problem: LawProblem) -> np.ndarray:
+    """Return the age of the hump at the best mode, and at each that has a rival's mass."""
+    least_mass = problem.modes[0].log_mass + math.log(_RIVAL_ODDS)
+    points = [mode.point for mode in problem.modes if mode.log_mass > least_mass]
+    return problem.values_at(np.array(points))["F"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +82,8 @@ class HeligmanPollard(LawModel):
     Warns
     -----
     FitWarning
-        On fitting, if the hump lies above age 45 or a rival mode is nearly as probable.
+        On fitting, if the hump lies above age 45 or a rival mode is nearly as probable; or if a
+        parameter is held by a bound of its prior.
 
     Examples
     --------
@@ -91,17 +105,51 @@ class HeligmanPollard(LawModel):
             )
         super().__post_init__()
 
-    def _as_prior(self, name: str, value: Any) -> Prior:
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        _, data = self._bound(data)
+        parameters = {name: self.prior(name, default) for name, default in self._defaults.items()}
+        return pt.log(group_rates(self._rate_at, parameters, data))
+
+    def _rate_at(self, x: TensorVariable, parameters: Parameters) -> TensorVariable:
+        D, E, F, G, H = (parameters[name] for name in "DEFGH")
+        K = parameters.get("K", self._fixed_k)
+        hump = D * pt.exp(-E * pt.log(pt.maximum(x, _LEAST_AGE) / F) ** 2)
+        ageing = G * H**x / (1 + K * G * H**x)
+        h = hump + ageing
+        if not self.reduced:
+            A, B, C = (parameters[name] for name in "ABC")
+            h += A ** ((x + B) ** C)
+        # In the lognormal form h is the odds q / (1 - q), which are e^m - 1.
+        return pt.log1p(h) if self.likelihood == "lognormal" else h
+
+    @property
+    def _likelihood(self) -> likelihoods.Likelihood:
+        if self.likelihood == "lognormal":
+            return likelihoods.LogOdds()
+        return likelihoods.named(self.likelihood)
+
+    @property
+    def _fixed_k(self) -> np.float64 | None:
+        """The value of K, or None if it is estimated."""
+        if self.K is not None:
+            return np.float64(self.K)
+        return np.float64(0) if self.likelihood == "lognormal" and "K" not in self.priors else None
+
+    @property
+    def _defaults(self) -> dict[str, Prior]:
+        absent = {"A", "B", "C"} if self.reduced else set()
+        if self._fixed_k is not None:
+            absent.add("K")
+        return {name: prior for name, prior in _PRIORS.items() if name not in absent}
+
+    def _as_prior(self, name: str, value: object) -> Prior:
         if isinstance(value, dict) and set(value) == {"mean", "variance"}:
             value = (value["mean"], value["variance"])
         if name in _PRIORS and isinstance(value, tuple | list) and len(value) == 2:
             return _matched(name, *value)
         return priors.as_prior(name, value)
 
-    @property
-    def _fixed_k(self) -> float | None:
-        odds = self.likelihood == "lognormal" and "K" not in self.priors
-        return 0.0 if self.K is None and odds else self.K
+    # The same law as text, which the kernels run.
 
     @property
     def _terms(self) -> dict[str, str]:
@@ -114,44 +162,20 @@ class HeligmanPollard(LawModel):
         h = " + ".join(self._terms.values())
         return f"log(1 + {h})" if self.likelihood == "lognormal" else h
 
-    @property
-    def _defaults(self) -> dict[str, Prior]:
-        absent = "ABC" * bool(self.reduced) + "K" * (self._fixed_k is not None)
-        return {name: prior for name, prior in _PRIORS.items() if name not in absent}
-
-    @property
-    def _likelihood(self) -> likelihoods.Likelihood:
-        return (
-            likelihoods.LogOdds()
-            if self.likelihood == "lognormal"
-            else likelihoods.named(self.likelihood)
-        )
-
-    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
+    def _review_parameters(self, posterior: xr.Dataset, sampled: LawProblem | None) -> None:
         doubts = []
-        if method == "mle":
-            estimate = self._mle(data, settings)
-        else:
-            problem = self._problem(data)
-            estimate = sample(problem, problem.graph, method, settings)
-            best, *others = problem.modes
-            rivals = [
-                mode for mode in others if mode.log_mass > best.log_mass + math.log(_RIVAL_ODDS)
-            ]
-            humps = problem._named(np.array([mode.point for mode in (best, *rivals)]))["F"]
-            if np.ptp(humps) > 5:
-                doubts.append(
-                    f"Rival modes, with the hump at ages {humps.min():.0f} and "
-                    f"{humps.max():.0f}, fit about as well."
-                )
-        if (hump := float(estimate.posterior["F"].median())) > _OLDEST_HUMP:
+        if sampled and np.ptp(humps := _likely_humps(sampled)) > _RIVAL_DISTANCE:
+            doubts.append(
+                f"Rival modes, with the hump at ages {humps.min():.0f} and "
+                f"{humps.max():.0f}, fit about as well."
+            )
+        if (hump := float(posterior["F"].median())) > _OLDEST_HUMP:
             doubts.append(
                 f"The hump lies at age {hump:.0f}, so it describes ageing and not accidents."
             )
         if doubts:
-            advice = (
-                "The curve may still fit. To place the hump, give priors such as "
-                "{'F': (22, 4), 'E': (10, 4)}."
+            warn(
+                f"{' '.join(doubts)} The curve may still fit. To place the hump, give priors "
+                "such as {'F': (22, 4), 'E': (10, 4)}.",
+                FitWarning,
             )
-            warn(" ".join([*doubts, advice]), FitWarning)
-        return estimate

@@ -1,66 +1,104 @@
-"""Specifications of laws."""
+"""Laws of mortality: a formula for the rate at age x, with a prior for each of its parameters.
+
+`catalogue` lists the formulas and priors of the named laws.
+"""
 
 import re
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
+from ..._checkpoint import Arrays
 from ..._core import formula, graduation, likelihoods, priors
 from ..._core.engine import Fitted
 from ..._core.model import Family
 from ..._core.priors import Prior
-from ..._core.problem import Estimate, Refit
+from ..._core.problem import Estimate, Refit, sample
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Draws, Settings
-from . import kernel
+from . import bounds, kernel
 from .catalogue import LAWS, Law, around
-from .curve import curve_of
-from .problem import LawProblem, LawTerms
+from .classical import LawLikelihood
+from .curve import Parameters, curve_of, group_rates
+from .problem import MOST_RATE, LawProblem
+
+# Each parameter of a user's formula is positive, and of any size from about 1e-5 to 50.
+_OWN_PARAMETER_PRIOR = around(median=0.02, log_sd=4)
+# The variance of a lognormal likelihood. Over any likely values the density is nearly 1 / sigma2.
+_VARIANCE_PRIOR = Prior("InverseGamma", alpha=0.05, beta=1e-12)
+# The graph or the fit has other uses for these names.
+_RESERVED = ("age", "ages", "cell", "chain", "deaths", "dispersion", "draw", "log_mx", "sigma2")
 
 
 @dataclass(frozen=True, repr=False)
 class LawModel(Family):
-    """A formula for the central rate, with a prior for each of its parameters."""
+    """What `MortalityLaw` and `HeligmanPollard` share."""
 
     _takes_start: ClassVar[bool] = True
-
-    @property
-    @abstractmethod
-    def _formula(self) -> str: ...
-
-    @property
-    @abstractmethod
-    def _defaults(self) -> dict[str, Prior]: ...
-
-    @property
-    def _constrained(self) -> bool:
-        return True
-
-    @property
-    def _terms(self) -> dict[str, str]:
-        return {term: term for term in formula.terms_of(self._formula)}
+    _remedy_for_bounds: ClassVar[str] = "To go further, give priors with a wider range."
 
     def __post_init__(self) -> None:
         super().__post_init__()
         priors.check_names(self.priors, self._all_defaults)
 
+    # The model
+
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        _, data = self._bound(data)
+        parameters = {name: self.prior(name, default) for name, default in self._defaults.items()}
+        return pt.log(group_rates(self._rate_at, parameters, data))
+
+    def observe(self, log_mx: TensorVariable, data: xr.Dataset) -> None:
+        likelihood = self._likelihood
+        cells = likelihoods.Observations.of(data, likelihood)
+        predictor = cells.of_used_cells(log_mx)
+        if likelihood.on_odds:
+            predictor = pt.log(pt.expm1(pt.exp(predictor)))  # q / (1 - q) = e^m - 1
+        spread = None
+        if name := likelihood.dispersion_name:
+            spread = likelihood.spread(self.prior(name, self._all_defaults[name]))
+        cells.add_to_graph(predictor, spread)
+
+    def _rate_at(self, x: TensorVariable, parameters: Parameters) -> TensorVariable:
+        return formula.evaluate(self._formula, {"x": x, **parameters}, formula.Arithmetic(pt))
+
+    @property
+    @abstractmethod
+    def _formula(self) -> str:
+        """The central rate at age x."""
+
+    @property
+    @abstractmethod
+    def _defaults(self) -> dict[str, Prior]:
+        """The default priors of the formula's parameters."""
+
     @property
     def _all_defaults(self) -> dict[str, Prior]:
-        name = self._likelihood.dispersion_name
-        return self._defaults | ({name: self._likelihood.dispersion_prior} if name else {})
+        """Those, and then the default prior of any dispersion."""
+        likelihood = self._likelihood
+        if likelihood.dispersion_name is None:
+            return self._defaults
+        is_variance = isinstance(likelihood, likelihoods.LogVariance)
+        prior = _VARIANCE_PRIOR if is_variance else likelihood.dispersion_prior
+        return self._defaults | {likelihood.dispersion_name: prior}
 
     @property
-    def _all_priors(self) -> dict[str, Prior]:
-        return {**self._all_defaults, **self.priors}
+    def _constrained(self) -> bool:
+        """Whether "mle" keeps each parameter within the range of its prior."""
+        return True
 
     @property
-    def _law_priors(self) -> dict[str, Prior]:
-        return {name: self.priors.get(name, prior) for name, prior in self._defaults.items()}
+    def _terms(self) -> dict[str, str]:
+        """The formulas of the terms that the law adds up, by the names that a plot gives them."""
+        return {term: term for term in formula.terms_of(self._formula)}
 
     def evaluate(self, ages: ArrayLike, **parameters: float) -> xr.DataArray:
         """Compute the central death rate at any ages, for given parameters.
@@ -84,15 +122,20 @@ class LawModel(Family):
         self._check_parameters(parameters)
         x = np.asarray(ages, dtype=float)
         given = {name: np.float64(value) for name, value in parameters.items()}
-        mx = formula.evaluate(self._formula, {"x": x, **given}) + np.zeros(x.shape)
-        return xr.DataArray(mx, {"age": np.asarray(ages)}, ("age",)[: x.ndim], "mx")
+        mx = formula.evaluate(self._formula, {"x": x, **given})
+        return xr.DataArray(mx, {"age": np.asarray(ages)}, dims=("age",)[: x.ndim], name="mx")
 
-    def _check_parameters(self, given: Any) -> None:
+    def _check_parameters(self, given: Collection[str]) -> None:
         if not set(self._defaults) <= set(given) <= set(self._all_defaults):
             raise ValueError(
                 f"This law takes the parameters {listing(self._defaults, 20)}, not "
                 f"{listing(given, 20)}."
             )
+
+    # Fitting
+
+    def _weighted(self, data: xr.Dataset) -> xr.Dataset:
+        return graduation.one_year(data, self._title)  # This also reaches a subclass's covariates.
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         data = likelihoods.with_weights(graduation.one_table(data, self._title), self._likelihood)
@@ -100,23 +143,34 @@ class LawModel(Family):
         return data
 
     def _problem(self, data: xr.Dataset) -> LawProblem:
-        law = LawTerms(
-            formula=self._formula,
-            names=list(self._law_priors),
-            priors=self._all_priors,
-            likelihood=self._likelihood,
-            constrained=self._constrained,
-        )
-        return LawProblem(law, data)
+        chosen = priors.merged(self._all_defaults, self.priors)
+        return LawProblem(self._formula, chosen, self._likelihood, data)
+
+    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
+        if method == "mle":
+            return self._mle(data, settings)
+        problem = self._problem(data)
+        estimate = sample(problem, lambda: self._graph_of(problem, data), method, settings)
+        graduation.note_bounds(estimate, bounds.review_posterior(problem, estimate.posterior))
+        self._review_parameters(estimate.posterior, problem)
+        return estimate
+
+    def _review_parameters(self, posterior: xr.Dataset, sampled: LawProblem | None) -> None:
+        """Warn if the parameters do not mean what they should. "mle" has no `sampled` problem."""
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
+        problem = self._problem(data)
+        likelihood = LawLikelihood(problem, self._constrained)
+        dispersion = self._likelihood.dispersion_name
+        remedy = self._remedy_for_bounds
+        start = None
         if settings.start is not None:
             self._check_parameters(settings.start)
-        problem = self._problem(data)
+            start = bounds.check_start(likelihood, settings.start, dispersion, remedy)
 
-        def search() -> dict[str, Any]:
-            parameters, converged = problem.maximum(settings.start)
-            return {"values": list(parameters.values()), "converged": converged}
+        def search() -> Arrays:
+            parameters, converged = likelihood.maximum(start)
+            return {"values": np.array([*parameters.values()]), "converged": np.array(converged)}
 
         found = settings.checkpoint.remember("maximum", search)
         if not found["converged"]:
@@ -125,42 +179,52 @@ class LawModel(Family):
                 "parameters. Try a simpler law, other ages, or method='mcmc'.",
                 ConvergenceWarning,
             )
-        posterior = problem.layout.label(dict(zip(problem.priors, found["values"], strict=True)), 1)
-        return Estimate(posterior, attrs={"converged": int(found["converged"])})
+        best = dict(zip(problem.priors, found["values"], strict=True))
+        posterior = problem.layout.label(best, chains=1)
+        estimate = Estimate(posterior, attrs={"converged": int(found["converged"])})
+        on_bounds = bounds.review_estimate(likelihood, best, dispersion, remedy)
+        graduation.note_bounds(estimate, on_bounds)
+        self._review_parameters(posterior, None)
+        return estimate
 
     def _refitter(self, fitted: Fitted) -> Refit:
-        problem = self._problem(fitted.data)
+        likelihood = LawLikelihood(self._problem(fitted.data), self._constrained)
         start = {str(name): values.item() for name, values in fitted.posterior.items()}
 
         def refit(response: Floats) -> Draws | None:
-            parameters, converged = problem.maximum(start, response)
-            return parameters if converged else None
+            parameters, converged = likelihood.maximum(start, response)
+            draws = {name: np.array(value) for name, value in parameters.items()}
+            return draws if converged else None
 
         return refit
 
     def _parameter_count(self, fitted: Fitted) -> float:
         return len(self._all_defaults)
 
+    # Rates
+
     def _curve_values(
         self, fitted: Fitted, text: str, ages: Floats, widths: Floats | None = None
     ) -> Floats:
-        draws = np.column_stack([fitted.draws(name) for name in self._defaults])
-        return kernel.rates(curve_of(text, list(self._defaults), ages, widths), draws)
+        """Evaluate a formula at each draw: at exact ages, or in groups of these widths."""
+        names = list(self._defaults)
+        draws = np.column_stack([fitted.draws(name) for name in names])
+        return kernel.rates(curve_of(text, names, ages, widths), draws)
 
     def _observed_scale(self, fitted: Fitted) -> Floats:
-        return self._curve_values(
-            fitted, self._formula, fitted.data["age"].values, fitted.data["age_width"].values
-        )
+        ages = fitted.data["age"].values
+        return self._curve_values(fitted, self._formula, ages, fitted.data["age_width"].values)
 
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
+    def _rates(self, fitted: Fitted, ages: Floats | None) -> xr.DataArray:
         if ages is None:
             mx = fitted.label(self._observed_scale(fitted))
         else:
             mx = graduation.at_ages(fitted, self._curve_values(fitted, self._formula, ages), ages)
-        if (unsound := ~((mx > 0) & (mx < 1e200))).any():
+        is_sound = ((mx.values > 0) & (mx.values < MOST_RATE)).all(axis=(0, 1))
+        if not is_sound.all():
             raise DataError(
                 "The fitted law gives no positive rate at age "
-                f"{listing(mx['age'].values[unsound.any(('chain', 'draw'))])}. "
+                f"{listing(mx['age'].values[~is_sound])}. "
                 "Ask for other ages and continue them with close, or use a constrained law."
             )
         return mx
@@ -187,7 +251,12 @@ class MortalityLaw(LawModel):
     likelihood : {"poisson", "binomial", "negative_binomial", "lognormal"}
         With "mle", "lognormal" is least squares on log rates, weighted by the data's `weight`.
     priors : mapping
-        Priors by parameter name. Searches for the optimum also start from them.
+        Priors by parameter name. They set the bounds, and searches for the optimum start from them.
+
+    Warns
+    -----
+    FitWarning
+        On fitting, if an estimate lies on a bound, or a posterior is pressed against one.
 
     Examples
     --------
@@ -201,6 +270,8 @@ class MortalityLaw(LawModel):
     constrained: bool = True
     likelihood: str = "poisson"
 
+    _remedy_for_bounds: ClassVar[str] = "To free the parameters, set constrained=False."
+
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise TypeError("A law is a name or a formula as text, such as 'B * exp(C * x)'.")
@@ -210,21 +281,10 @@ class MortalityLaw(LawModel):
         elif not re.search(r"\bx\b", self.name):
             check_choice("Unless it is a formula in x, name", self.name, LAWS)
         names = formula.names_in(self._formula)
-        formula.evaluate(self._formula, dict.fromkeys(names, np.float64(1)))
-        reserved = {
-            "age",
-            "ages",
-            "cell",
-            "chain",
-            "draw",
-            "deaths",
-            "log_mx",
-            "dispersion",
-            "sigma2",
-        }
-        if len(names) < 2 or reserved & set(names):
+        formula.evaluate(self._formula, dict.fromkeys(names, np.float64(1)))  # Checks its syntax.
+        if "x" not in names or names == ["x"] or set(_RESERVED) & set(names):
             raise ValueError(
-                f"A formula needs parameters, named other than {listing(sorted(reserved), 20)}."
+                f"A formula needs x, and parameters named other than {listing(_RESERVED, 20)}."
             )
         super().__post_init__()
 
@@ -233,7 +293,7 @@ class MortalityLaw(LawModel):
         if self.name in LAWS:
             return LAWS[self.name]
         names = [name for name in formula.names_in(self.name) if name != "x"]
-        return Law(self.name, dict.fromkeys(names, around(0.02, 4)))
+        return Law(formula=self.name, priors=dict.fromkeys(names, _OWN_PARAMETER_PRIOR))
 
     @property
     def _title(self) -> str:
@@ -249,12 +309,11 @@ class MortalityLaw(LawModel):
 
     @property
     def _defaults(self) -> dict[str, Prior]:
-        return self._law.priors | ({} if self.constrained else self._law.signed)
+        law = self._law
+        return law.priors if self.constrained else law.priors | law.signed
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
-        return (
-            likelihoods.LogVariance()
-            if self.likelihood == "lognormal"
-            else likelihoods.named(self.likelihood)
-        )
+        if self.likelihood == "lognormal":
+            return likelihoods.LogVariance()
+        return likelihoods.named(self.likelihood)

@@ -1,186 +1,169 @@
-"""A law bound to its data: the posterior, and the maximum of the likelihood."""
+"""A law bound to its data, and the search for the modes of its posterior.
+
+A point holds the law's parameters and then any dispersion, each on the unbounded scale of its prior.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
-from ..._core import priors
-from ..._core.dispersion import LARGEST_LOG_DISPERSION
 from ..._core.likelihoods import Likelihood, Observations
 from ..._core.priors import Prior
 from ..._core.problem import Layout
-from ..._core.scalar_problem import Mode, ScalarProblem, prior_draws, prior_row
+from ..._core.scalar_problem import NEGLIGIBLE_DEPTH, Mode, ScalarProblem, prior_draws, prior_row
 from ..._errors import DataError, listing
 from ..._numerics import likelihood, scalar_priors
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.scalar_priors import LOWER
 from ..._sampling.drivers import Draws
 from ..._sampling.scouting import Density
 from . import kernel
-from .curve import curve_of, symbolic_rates
+from .curve import curve_of
 from .fitting import climb, slopes
 
+FLAT_ROW = np.array([scalar_priors.FLAT, 0, 0, 0, -np.inf, np.inf])
+# Beyond these a rate has underflowed or overflowed.
+LEAST_RATE = 1e-200
+MOST_RATE = 1e200
 
-class LawTerms(NamedTuple):
-    """A formula and the `names` of its parameters; `priors` adds any dispersion after them."""
+_STARTS_PER_PARAMETER = 3
+# Many draws from the priors give no positive rate, so more are made than are needed.
+_DRAWS_PER_START = 4
+_FINALISTS = 8
+_ITERATIONS_FROM_ROUGH_FITS = 200
+_ITERATIONS_FROM_PRIORS = 100
+_FINAL_ITERATIONS = 2000
 
-    formula: str
-    names: list[str]
-    priors: Mapping[str, Prior]
-    likelihood: Likelihood
-    constrained: bool
+# The rough fit is least squares on log rates. A count gets a fraction of a death, so that zero has
+# a logarithm. Its variance is 1 / deaths, plus a misfit that no law escapes.
+_DEATHS_ADDED_TO_RATE = 0.3
+_DEATHS_ADDED_TO_PRECISION = 0.1
+_MISFIT_VARIANCE = 0.03
+_MEAN_ROUGH_PRECISION = 10  # Low enough for the priors still to count.
+_SPARE_ROUGH_ITERATIONS = 3
+_FIRST_LOG_VARIANCE = -3.0
+_FIRST_LOG_DISPERSION = 4.0
+
+
+def no_bounds(size: int) -> Floats:
+    return np.array([[-np.inf], [np.inf]]) * np.ones(size)
+
+
+def one_of_each_height(heights: Floats, decimals: int) -> Ints:
+    """Return positions, lowest first. Climbs that end equally high have found the same top."""
+    return np.unique(heights.round(decimals), return_index=True)[1]
 
 
 class LawProblem(ScalarProblem):
+    """`priors` are those of the formula's parameters, and then that of any dispersion."""
+
     advice = "tighter priors, a law with fewer parameters, or ages that suit this one"
 
-    def __init__(self, law: LawTerms, data: xr.Dataset):
-        self.observations = cells = Observations.of(data, law.likelihood)
-        self._formula = law.formula
-        self._names = law.names
-        self._constrained = law.constrained
-        self.priors = law.priors
+    def __init__(
+        self, formula: str, priors: Mapping[str, Prior], noise: Likelihood, data: xr.Dataset
+    ):
+        self.priors = priors
+        self.layout = Layout(dict.fromkeys(priors, ()), {})
+        self.law_names = [name for name in priors if name != noise.dispersion_name]
+        self._observations = cells = Observations.of(data, noise)
         self._ages = data["age"].values[cells.used.values]
-        self._curve = curve_of(
-            self._formula, self._names, self._ages, data["age_width"].values[cells.used.values]
-        )
-        self._rows = np.concatenate([prior_row(prior, name) for name, prior in self.priors.items()])
-        if len(self._rows) > len(self._names) and tuple(self._rows[-1, -2:]) != (0, np.inf):
+        widths = data["age_width"].values[cells.used.values]
+
+        rows = np.concatenate([prior_row(prior, name) for name, prior in priors.items()])
+        if noise.dispersion_name and tuple(rows[-1, LOWER:]) != (0, np.inf):
             raise ValueError(
-                f"{list(self.priors)[-1]} needs a prior on all positive numbers, such as LogNormal."
+                f"{noise.dispersion_name} needs a prior on all positive numbers, such as LogNormal."
             )
-        arrays = (np.array(part) for part in (cells.response, cells.size, cells.weight))
         self.target = kernel.Target(
-            self._curve,
-            likelihood.Cells(cells.likelihood.code, *arrays),
-            cells.likelihood.on_odds,
-            self._rows,
+            curve=curve_of(formula, self.law_names, self._ages, widths),
+            cells=likelihood.Cells(noise.code, cells.response, cells.size, cells.weight),
+            odds=noise.on_odds,
+            priors=rows,
         )
         self.density = Density(self.target, kernel.log_density, kernel.moves)
-        self.layout = Layout(dict.fromkeys(self.priors, ()), {})
-        self._unbounded = np.array([[-np.inf], [np.inf]]) * np.ones(len(self._rows))
 
-    def _starts(self, count: int) -> Floats:
-        """Return points drawn from the priors, moved to fit the crude log rates roughly."""
-        size, cells = len(self._names), self.observations
-        starts = prior_draws(self._rows[: len(self._names)], 4 * count, np.random.default_rng(0))
-        crude, weight = (
-            cells.likelihood.crude_rate(cells.response, cells.size),
-            np.ones(cells.size.size),
-        )
-        if cells.likelihood.response_name == "deaths":
-            crude, weight = (
-                (cells.response + 0.3) / cells.size,
-                1 / (0.03 + 1 / (cells.response + 0.1)),
-            )
-        # Least squares climbs from afar in a few steps, where a count likelihood crawls.
-        guide = likelihood.Cells(
-            likelihood.GAUSSIAN, np.log(crude), cells.size.copy(), weight * 10 / weight.mean()
-        )
-        rows = np.vstack([self._rows[:size], [scalar_priors.FLAT, 0, 0, 0, -np.inf, np.inf]])
-        target, starts = (
-            kernel.Target(self._curve, guide, False, rows),
-            np.pad(starts, ((0, 0), (0, 1))),
-        )
-        box = np.pad(self._unbounded[:, :size], ((0, 0), (0, 1)))
-        heights = climb(target, starts, box, 1.0, 0)[1][:, 0]
-        if not np.isfinite(heights).any():
-            rates = kernel.rates(
-                self._curve, scalar_priors.to_bounded(rows, starts)[:, :size].copy()
-            )
-            sound = (rates > 0) & (rates < 1e100) & (rates > 1e-200)
-            raise DataError(
-                "The law gives no positive rate at age "
-                f"{listing(self._ages[sound.mean(axis=0) <= sound.mean(axis=0).min()])}. "
-                "Leave those ages out, or give priors that suit the formula."
-            )
-        starts = starts[np.isfinite(heights)][:count]
-        near = climb(target, starts, box, 1.0, 3 + size)[0]
-        if len(self._rows) == size:
-            return near[:, :size].copy()
-        near[:, size] = -3.0 if self.target.cells.family == likelihood.GAUSSIAN else 4.0
-        return near
+    def values_at(self, points: Floats) -> Draws:
+        """Turn points, one a row, into parameters by name."""
+        values = scalar_priors.to_bounded(self.target.priors, points)
+        return dict(zip(self.priors, values.T, strict=True))
 
-    def _find_modes(self) -> list[Mode]:
-        starts = self._starts(3 * len(self._names))
-        points, outcomes = climb(self.target, starts, self._unbounded, 1.0, 200)
-        # The rough fit draws most starts to one mode, which need not be the highest.
-        raw = np.hstack(
-            [
-                prior_draws(self._rows[: len(self._names)], len(starts), np.random.default_rng(1)),
-                starts[:, len(self._names) :],
-            ]
-        )
-        more = climb(self.target, raw, self._unbounded, 1.0, 100)
-        points, outcomes = np.vstack([points, more[0]]), np.vstack([outcomes, more[1]])
-        points = points[np.unique(outcomes[:, 0].round(1), return_index=True)[1][-8:]]
-        points, outcomes = climb(self.target, points, self._unbounded, 1.0, 2000)
-        heights = outcomes[:, 0]
-        best = np.unique(heights.round(1), return_index=True)[1]
-        return [
-            Mode.of(points[i], heights[i], slopes(self.target, points[i], 1.0)[1])
-            for i in best
-            if heights[i] > heights.max() - 20
-        ]
-
-    def graph(self) -> pm.Model:
-        with pm.Model(model=None) as graph:
-            values = {name: priors.variable(prior, name) for name, prior in self.priors.items()}
-            m = symbolic_rates(self._formula, self._curve, values)
-            likelihood = self.observations.likelihood
-            name = likelihood.dispersion_name
-            eta = pt.log(pt.expm1(m) if likelihood.on_odds else m)
-            self.observations.add_to_graph(eta, likelihood.spread(values[name]) if name else None)
-        return graph
-
-    def _named(self, points: Floats, rng: np.random.Generator | None = None) -> Draws:
-        return dict(zip(self.priors, scalar_priors.to_bounded(self._rows, points).T, strict=True))
+    def _named(self, points: Floats, rng: np.random.Generator) -> Draws:
+        return self.values_at(points)
 
     def start(self) -> Draws:
-        return {name: values[0] for name, values in self._named(self.modes[0].point[None]).items()}
+        at_mode = self.values_at(self.modes[0].point[None])
+        return {name: values[0] for name, values in at_mode.items()}
 
-    def _natural(self) -> tuple[kernel.Target, Floats]:
-        """Return the likelihood of the plain parameters and the log dispersion, and their box."""
-        size, rows, box = len(self._names), np.zeros(self._rows.shape), self._unbounded.copy()
-        rows[:, -2:] = box.T
-        if self._constrained:
-            box[:, :size] = self._rows[:size, -2:].T
-        box[:, size:] = [[-40.0], [LARGEST_LOG_DISPERSION]]
-        return self.target._replace(priors=rows), box
+    def _from_priors(self, count: int, seed: int) -> Floats:
+        """Draw the law's parameters. The seed is fixed, so that every fit searches alike."""
+        rows = self.target.priors[: len(self.law_names)]
+        return prior_draws(rows, count, np.random.default_rng(seed))
 
-    def maximum(
-        self, start: Mapping[str, Any] | None = None, response: Floats | None = None
-    ) -> tuple[Draws, bool]:
-        """Maximise the likelihood, from `start` or by a search; also say whether that converged."""
-        size, (target, box) = len(self._names), self._natural()
-        if response is not None:
-            target = target._replace(cells=target.cells._replace(response=response))
-        if start is None:
-            starts = self._starts(12 * size)
-            far, outcomes = climb(self.target, starts, self._unbounded, 1e-3, 300)
-            far = far[np.unique(outcomes[:, 0].round(2), return_index=True)[1][-12:]]
-            starts = np.vstack([far, starts[: 12 if self._constrained else None]])
-            starts[:, :size] = scalar_priors.to_bounded(self._rows, starts)[:, :size]
+    def _with_dispersion(self, points: Floats) -> Floats:
+        """Add a typical value of any dispersion to points of the law's parameters."""
+        is_lognormal = self.target.cells.family == likelihood.GAUSSIAN
+        typical = _FIRST_LOG_VARIANCE if is_lognormal else _FIRST_LOG_DISPERSION
+        result = np.full((len(points), len(self.priors)), typical)
+        result[:, : len(self.law_names)] = points
+        return result
+
+    def _rough_target(self) -> kernel.Target:
+        """Least squares climbs from afar in a few steps, where a count likelihood crawls."""
+        cells = self._observations
+        if cells.likelihood.response_name == "deaths":
+            crude = (cells.response + _DEATHS_ADDED_TO_RATE) / cells.size
+            precision = 1 / (_MISFIT_VARIANCE + 1 / (cells.response + _DEATHS_ADDED_TO_PRECISION))
         else:
-            starts = np.array(
-                [
-                    [start[name] for name in self._names]
-                    + [np.log(start.get(name, 1.0)) for name in list(self.priors)[size:]]
-                ],
-                float,
-            )
-        points, outcomes = climb(target, np.clip(starts, *box), box, 0.0, 500)
-        best = np.argsort(outcomes[:, 0])[-3:]
-        points, outcomes = climb(
-            target, points[best], box, 0.0, 20_000 if response is None else 1500
+            crude = cells.likelihood.crude_rate(cells.response, cells.size)
+            precision = np.ones(crude.size)
+        weight = precision * _MEAN_ROUGH_PRECISION / precision.mean()
+        return kernel.Target(
+            curve=self.target.curve,
+            cells=likelihood.Cells(likelihood.GAUSSIAN, np.log(crude), cells.size, weight),
+            odds=False,
+            priors=np.vstack([self.target.priors[: len(self.law_names)], FLAT_ROW]),
         )
-        point, (_, converged) = points[outcomes[:, 0].argmax()], outcomes[outcomes[:, 0].argmax()]
-        if not np.isfinite(outcomes[:, 0].max()):
-            raise DataError(
-                "At start the law does not give a positive rate at every age. Choose another."
-            )
-        point[size:] = np.exp(point[size:])
-        return dict(zip(self.priors, point, strict=True)), bool(converged)
+
+    def _no_positive_rate(self, points: Floats) -> DataError:
+        values = scalar_priors.to_bounded(self.target.priors, points)
+        rates = kernel.rates(self.target.curve, values)
+        sound = ((rates > LEAST_RATE) & (rates < MOST_RATE)).mean(axis=0)
+        return DataError(
+            f"The law gives no positive rate at age {listing(self._ages[sound == sound.min()])}. "
+            "Leave those ages out, or give priors that suit the formula."
+        )
+
+    def rough_fits(self, count: int) -> Floats:
+        """Return points drawn from the priors, and moved to fit the crude log rates roughly."""
+        size = len(self.law_names)
+        target = self._rough_target()
+        drawn = self._from_priors(_DRAWS_PER_START * count, seed=0)
+        # The last column is the log variance of the least squares, which the box holds at 0.
+        starts = np.pad(drawn, ((0, 0), (0, 1)))
+        box = np.pad(no_bounds(size), ((0, 0), (0, 1)))
+        _, heights, _ = climb(target, starts, box, 1.0, 0)
+        if not np.isfinite(heights).any():
+            raise self._no_positive_rate(drawn)
+        starts = starts[np.isfinite(heights)][:count]
+        points, _, _ = climb(target, starts, box, 1.0, size + _SPARE_ROUGH_ITERATIONS)
+        return self._with_dispersion(points[:, :size])
+
+    def _climbed(self, starts: Floats, iterations: int) -> tuple[Floats, Floats]:
+        return climb(self.target, starts, no_bounds(len(self.priors)), 1.0, iterations)[:2]
+
+    def _find_modes(self) -> list[Mode]:
+        rough = self.rough_fits(_STARTS_PER_PARAMETER * len(self.law_names))
+        points, heights = self._climbed(rough, _ITERATIONS_FROM_ROUGH_FITS)
+        # The rough fit draws most starts to one mode, which need not be the highest.
+        raw = self._with_dispersion(self._from_priors(len(rough), seed=1))
+        more_points, more_heights = self._climbed(raw, _ITERATIONS_FROM_PRIORS)
+
+        finalists = one_of_each_height(np.append(heights, more_heights), 1)[-_FINALISTS:]
+        points = np.vstack([points, more_points])[finalists]
+        points, heights = self._climbed(points, _FINAL_ITERATIONS)
+        return [
+            Mode.of(points[i], heights[i], precision=slopes(self.target, points[i], 1.0)[1])
+            for i in one_of_each_height(heights, 1)
+            if heights[i] > heights.max() - NEGLIGIBLE_DEPTH
+        ]
