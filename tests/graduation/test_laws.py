@@ -6,6 +6,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import special
 
 import mortality_pp as mpp
 from mortality_pp._numerics import scalar_priors
@@ -132,6 +133,7 @@ OTHER_PRIORS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*the open group")
 @pytest.mark.parametrize(
     ("model", "data"),
     [
@@ -183,7 +185,8 @@ def test_geweke():
 
     def fit(position, deaths):
         mx = law.rates(target.curve, scalar_priors.to_bounded(target.priors, position[None]))[0]
-        return deaths @ np.log(mx) - target.cells.size @ mx
+        # Less the saturated log-likelihood, which would vary far more than a step changes this.
+        return -special.kl_div(deaths, mx * target.cells.size).sum()
 
     assert geweke_passes(
         step.rng.normal(*target.priors[:, 1:3].T, (4000, 3)), simulate, advance, fit
@@ -213,6 +216,7 @@ def test_the_kernel_evaluates_formulas_as_numpy_does(text, a, b):
     assert_allclose(ours, formula.evaluate(text, {"x": x, "a": a, "b": b}), rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*the open group")
 def test_age_groups_use_the_whole_group():
     model, ages = mpp.MortalityLaw("gompertz"), np.arange(50, 111)
     table = mpp.life_table(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import mortality_pp as mpp
 from mortality_pp._numerics import dlm
@@ -130,7 +130,7 @@ def test_geweke(likelihood):
     def fit(position, y):
         level, log_v = position[:-1:2], position[-1]
         if counts:
-            return y @ level - problem._cells.size @ np.exp(level)
+            return -special.kl_div(y, problem._cells.size * np.exp(level)).sum()
         return -0.5 * ((y - level) ** 2 / np.exp(log_v) + log_v).sum()
 
     assert geweke_passes((from_prior() for _ in range(2000)), simulate, advance, fit)

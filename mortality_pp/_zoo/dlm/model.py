@@ -25,6 +25,7 @@ _SMOOTHNESS_PRIOR = Prior("LogNormal", mu=np.log(0.005), sigma=1.5)
 
 class _Noise(likelihoods.LogVariance):
     dispersion_name = "V"
+    weight_divides_variance = True
 
 
 def _with_every_age(data: xr.Dataset) -> xr.Dataset:

@@ -159,9 +159,6 @@ class SmootherProblem(Problem):
             )
             for name, values in self._reported(states).items():
                 pm.Deterministic(name, values, dims=self.layout.dims[name])
-            # A weight divides the variance, which is not quite a power of the density.
-            if not self._counts and (surplus := (self._cells.weight - 1).sum()):
-                pm.Potential("weights", 0.5 * surplus * pt.log(v))
             self.observations.add_to_graph(pt.dot(self._design, free), pt.sqrt(v))
         return graph
 
