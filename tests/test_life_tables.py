@@ -156,3 +156,32 @@ def test_summaries_are_numpys(dims, prob):
     expected = draws.quantile([0.5, (1 - prob) / 2, (1 + prob) / 2], over).values.reshape(3, -1)
     assert_allclose(table[["median", "lower", "upper"]].T, expected)
     assert_allclose(table["sd"], draws.std(over, ddof=1).values.ravel())
+
+
+@pytest.mark.parametrize("ages", [[0, 1], [0, 1, 5], [95, 96], [95, 100], [80, 90]])
+def test_under_the_hmds_conventions_a_higher_rate_never_lowers_q(ages):
+    rising = xr.DataArray(np.geomspace(0.01, 5, 400), dims="case")
+    mx = schedule([0.02] * len(ages), ages)
+    mx = mx.where(mx["age"] != ages[-2], rising)
+    table = mpp.life_table(mx, "hmd", "male").sel(age=ages[-2])
+    assert (table["qx"].diff("case") >= -1e-12).all()
+    assert (table["qx"].diff("case") < 0.02).all()
+    assert (table["ex"].diff("case") < 0).all()
+
+
+def test_a_closed_table_takes_poisson_or_lognormal_noise():
+    ages = np.arange(80, 90)
+    mx = schedule(CURVES["kannisto"](ages), ages, False).expand_dims(chain=1, draw=20_000)
+    smooth = mpp.close(mx, max_age=100)
+    exposure = xr.DataArray(np.linspace(5000, 500, 10), coords={"age": ages})
+    counted = mpp.close(mx, max_age=100, exposure=exposure, random_seed=1)
+    lived = np.append(exposure, [500] * 10)
+    assert_allclose(counted.mean("draw"), smooth[:, 0], rtol=0.005)
+    assert_allclose(counted.var("draw")[0, :-1], smooth[0, 0, :-1] / lived, rtol=0.05)
+    scattered = mpp.close(mx, max_age=100, sigma=0.1, random_seed=1)
+    assert_allclose(np.log(scattered).std("draw")[0, :-1], 0.1, rtol=0.03)
+    assert counted.sel(age=100).equals(smooth.sel(age=100))
+    with pytest.raises(mpp.DataError, match=r"exposure must be a positive number.*age 80"):
+        mpp.close(mx, exposure=exposure[1:])
+    with pytest.raises(ValueError, match="either exposure or sigma"):
+        mpp.close(mx, exposure=100, sigma=0.1)

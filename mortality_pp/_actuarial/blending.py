@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from .._data.ages import with_widths
 from .._errors import DataError, listing
-from .schedule import Array, check_finite, with_ages
+from .given_rates import Rates, as_rates
+from .schedule import Array, check_finite, with_ages, with_certain_death
 
 
 def checked_weights(weights: Sequence[float] | None, default: Array, count: int | None) -> Array:
@@ -22,13 +21,33 @@ def checked_weights(weights: Sequence[float] | None, default: Array, count: int 
 
 def mix(first: Array, second: Array, shares: Array) -> Array:
     """Average two sets of rates (age first) as probabilities; `shares` weigh the second."""
-    shares = shares.reshape(shares.size, *[1] * (first.ndim - 1))
-    return -np.log1p((1 - shares) * np.expm1(-first) + shares * np.expm1(-second))
+    shares = np.expand_dims(shares, tuple(range(1, first.ndim)))
+    with np.errstate(divide="ignore"):  # q = 1 has an infinite rate.
+        return -np.log1p((1 - shares) * np.expm1(-first) + shares * np.expm1(-second))
+
+
+def _count_shared_groups(young: xr.DataArray, old: xr.DataArray, first: float, last: float) -> int:
+    ours = young["age_width"].sel(age=slice(first, last)).to_series().to_dict()
+    theirs = old["age_width"].sel(age=slice(first, last)).to_series().to_dict()
+    if not ours or ours != theirs:
+        raise DataError(f"Both tables must have the same age groups from {first:g} to {last:g}.")
+    return len(ours)
+
+
+def _aligned(young: xr.DataArray, old: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Give both tables the same draws, years and populations: those of the first."""
+    for dim in set(young.indexes) & set(old.indexes) - {"age"}:
+        if (absent := np.setdiff1d(young[dim], old[dim])).size:
+            raise DataError(f"The second table lacks {dim} {listing(absent)}.")
+        old = old.sel({dim: young[dim].values})
+    young, old = xr.broadcast(young, old, exclude=["age"])
+    young = young.transpose("chain", "draw", "age", ..., missing_dims="ignore")
+    return young, old.transpose(*young.dims)
 
 
 def blend(
-    mx: xr.DataArray | pd.Series,
-    other: xr.DataArray | pd.Series,
+    mx: Rates,
+    other: Rates,
     ages: tuple[float, float],
     weights: Sequence[float] | None = None,
 ) -> xr.DataArray:
@@ -36,7 +55,7 @@ def blend(
 
     Parameters
     ----------
-    mx, other : xarray.DataArray or pandas.Series
+    mx, other : xarray.DataArray, pandas.Series or data
         Central death rates for the younger and the older ages. Either may be a
         plain table by age.
     ages : (first, last)
@@ -55,29 +74,19 @@ def blend(
     >>> mpp.blend(ours, standard, ages=(80, 82)).values.round(3)
     array([0.1  , 0.149, 0.2  , 0.2  ])
     """
-    young, old = (
-        with_widths(table.rename_axis("age").to_xarray() if isinstance(table, pd.Series) else table)
-        for table in (mx, other)
-    )
     first, last = ages[0], ages[-1]
-    young, old = young.sel(age=slice(None, last)), old.sel(age=slice(first, None))
-    ours, theirs = (table["age_width"].sel(age=slice(first, last)) for table in (young, old))
-    if not ours.size or ours.to_series().to_dict() != theirs.to_series().to_dict():
-        raise DataError(f"Both tables must have the same age groups from {first:g} to {last:g}.")
-    for dim in set(young.indexes) & set(old.indexes) - {"age"}:
-        if (absent := np.setdiff1d(young[dim], old[dim])).size:
-            raise DataError(f"The second table lacks {dim} {listing(absent)}.")
-        old = old.sel({dim: young[dim].values})
-    young, old = xr.broadcast(young, old, exclude=["age"])
-    young = young.transpose("chain", "draw", "age", ..., missing_dims="ignore")
+    young = as_rates(mx).sel(age=slice(None, last))
+    old = as_rates(other).sel(age=slice(first, None))
+    count = _count_shared_groups(young, old, first, last)
+    young, old = _aligned(young, old)
     check_finite(young)
-    check_finite(old)
-    count = ours.size
+    check_finite(with_certain_death(old))
     shares = checked_weights(weights, np.linspace(0, 1, count), count)
-    before = young.transpose("age", ...)
-    lower, upper = before.values, old.transpose(*before.dims).values
-    rates = np.concatenate(
-        [lower[:-count], mix(lower[-count:], upper[:count], shares), upper[count:]]
-    )
-    labels = (np.append(young[name][:-count], old[name]) for name in ("age", "age_width"))
-    return with_ages(young, rates, *labels).rename("mx")
+
+    lower = young.transpose("age", ...).values
+    upper = old.transpose("age", ...).values
+    mixed = mix(lower[-count:], upper[:count], shares)
+    rates = np.concatenate([lower[:-count], mixed, upper[count:]])
+    all_ages = np.append(young["age"][:-count], old["age"])
+    widths = np.append(young["age_width"][:-count], old["age_width"])
+    return with_ages(young, rates, all_ages, widths).rename("mx")

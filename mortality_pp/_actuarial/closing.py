@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.ages import WIDE_BELOW, central_ages, with_widths
+from .._data.ages import WIDE_BELOW, central_ages
 from .._data.dataset import as_dataset
 from .._errors import DataError, DataWarning, check_choice, check_count, warn
 from .._numerics import old_age
 from .blending import checked_weights, mix
-from .old_ages import OldAges, OpenGroup, rows
+from .given_rates import Rates, as_rates
+from .noise import with_noise
+from .old_ages import Evidence, OldAges, OpenGroup, rows
 from .schedule import Array, check_finite, with_ages
 
 _SCALES = {
@@ -20,10 +22,23 @@ _SCALES = {
     "linear": old_age.LOG_PROBABILITY,
     "plateau": old_age.LOG_RATE,
 }
-_FITTED_SPAN = 20
+# By default the curve is fitted to this many years of age.
+FITTED_SPAN = 20
+# Ten times the usual slope; the bound only keeps a fit to noise finite.
 _STEEPEST = 1.0
+_HIGHEST_MAX_AGE = 200
 # The curve is followed this far for the sake of an open group, wherever the table ends.
 _OLDEST_FOLLOWED = 120
+
+
+def _without_empty_end(mx: xr.DataArray) -> xr.DataArray:
+    """Drop the last closed ages if no curve has a rate there, as where a table ends in q = 1."""
+    count = mx.sizes["age"]
+    while count > 1 and not np.isfinite(mx.variable.isel(age=count - 1).values).any():
+        count -= 1
+    if np.isinf(mx["age_width"].values[count:]).all():
+        return mx  # An open group without a rate is left out later, with its own warning.
+    return mx.isel(age=slice(count))
 
 
 def _start_age(mx: xr.DataArray, start_age: float | None, max_age: int) -> float:
@@ -40,9 +55,52 @@ def _start_age(mx: xr.DataArray, start_age: float | None, max_age: int) -> float
     return edges[-1] if start_age is None else start_age
 
 
+def _fitted_groups(
+    mx: xr.DataArray, method: str, start: float, fit_ages: tuple[float, float] | None
+) -> Array:
+    """Flag the closed age groups that the curve is fitted to."""
+    ages = mx["age"].values
+    is_level = method == "plateau"
+    if fit_ages is None:
+        last_kept = ages[ages < start][-1]
+        youngest = last_kept if is_level else min(start - FITTED_SPAN, last_kept)
+        fit_ages = (youngest, last_kept)
+    used = (ages >= fit_ages[0]) & (ages <= fit_ages[-1]) & np.isfinite(mx["age_width"].values)
+    if used.sum() < (1 if is_level else 2):
+        raise DataError(f"Ages {fit_ages[0]:g}-{fit_ages[-1]:g} are too few to fit a curve to.")
+    return used
+
+
+def _fit_curves(
+    mx: xr.DataArray,
+    used: Array,
+    method: str,
+    data: xr.Dataset | pd.DataFrame | None,
+    rng: np.random.Generator,
+) -> tuple[Array, OpenGroup | None]:
+    """Return each curve's level and slope, and the open group that the curves may have to meet."""
+    known = mx.isel(age=used)
+    check_finite(known)
+    ages = central_ages(mx["age"].values, mx["age_width"].values)[used]
+    # Rates alone count as the deaths of one person-year at each age.
+    evidence = Evidence(ages=ages, deaths=rows(known, known), exposure=np.ones((1, ages.size)))
+    group = OpenGroup.of(mx)
+    if data is not None:
+        old_ages = OldAges(as_dataset(data), known, rng)
+        group = old_ages.open_group(group)
+        if old_ages.has_closed_ages:
+            evidence = old_ages.evidence(ages)
+    steepest = 0.0 if method == "plateau" else _STEEPEST
+    lines = old_age.fit_lines(
+        _SCALES[method], evidence.ages, evidence.deaths, evidence.exposure, steepest
+    )
+    return lines, group
+
+
 def _meeting(group: OpenGroup, method: str, lines: Array, max_age: int) -> Array:
     """Return rates from the group's age to `max_age` that give its rate."""
-    scale, turned = _SCALES[method], lines.copy()
+    scale = _SCALES[method]
+    turned = lines.copy()
     followed = max(max_age, _OLDEST_FOLLOWED)
     used = (group.rate > 0) & np.isfinite(group.rate)
     if method == "plateau":
@@ -76,8 +134,20 @@ def _single_ages(start: float, max_age: int) -> Array:
     return np.append(np.arange(start, max_age), max_age).astype(float)
 
 
+def _joined(mx: xr.DataArray, curves: Array, new_ages: Array, shares: Array) -> xr.DataArray:
+    """Follow the rates, then pass to the (curve, age) of `curves` over a window of `shares`."""
+    kept = int((mx["age"].values < new_ages[0]).sum())
+    window = slice(kept - shares.size, kept)
+    old = mx.transpose("age", ...).values
+    rates = np.concatenate([old[: window.start], curves.T.reshape(-1, *old.shape[1:])])
+    rates[window] = mix(old[window], rates[window], shares)
+    ages = np.append(mx["age"].values[:kept], new_ages)
+    widths = np.concatenate([mx["age_width"].values[:kept], np.diff(new_ages), [np.inf]])
+    return with_ages(mx, rates, ages, widths)
+
+
 def close(
-    mx: xr.DataArray,
+    mx: Rates,
     method: str = "kannisto",
     max_age: int = 120,
     data: xr.Dataset | pd.DataFrame | None = None,
@@ -86,6 +156,8 @@ def close(
     fit_ages: tuple[float, float] | None = None,
     window: int = 0,
     weights: Sequence[float] | None = None,
+    exposure: float | xr.DataArray | None = None,
+    sigma: float | xr.DataArray | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> xr.DataArray:
     """Continue rates to the oldest ages with a curve, and end them in an open group.
@@ -95,8 +167,8 @@ def close(
 
     Parameters
     ----------
-    mx : xarray.DataArray
-        Central death rates.
+    mx : xarray.DataArray, pandas.Series or data
+        Central death rates. The curve replaces any last ages that have no finite rate.
     method : {"kannisto", "gompertz", "linear", "plateau"}
         What is a rising straight line in age: logit m, log m, or log q (up to
         q = 0.99). "plateau" holds the last rate.
@@ -115,8 +187,13 @@ def close(
         Blend the curve's q in over this many age groups below `start_age`, linearly.
     weights : sequence of float, optional
         The curve's weight in each group of the window, youngest first.
+    exposure : number or xarray.DataArray, optional
+        Add Poisson noise to every closed age, to get the crude rates that new data with this
+        exposure would show. Ages beyond those of the exposure take its last value.
+    sigma : number or xarray.DataArray, optional
+        Add normal noise with this sd to the log rates instead, such as a fit's draws of it.
     random_seed : int, optional
-        Used only with `data`.
+        Used only with `data`, `exposure` or `sigma`.
 
     Returns
     -------
@@ -133,42 +210,26 @@ def close(
     check_choice("method", method, _SCALES)
     check_count("max_age", max_age)
     check_count("window", window, 0)
-    if max_age > 200:
-        raise ValueError(f"max_age must be at most 200, not {max_age}.")
-    mx = with_widths(mx)
-    start = _start_age(mx, start_age, max_age)
-    ages, widths = mx["age"].values, mx["age_width"].values
-    count = int((ages < start).sum())
-    if fit_ages is None:
-        youngest = ages[count - 1] if method == "plateau" else start - _FITTED_SPAN
-        fit_ages = (min(youngest, ages[count - 1]), ages[count - 1])
-    used = (ages >= fit_ages[0]) & (ages <= fit_ages[-1]) & np.isfinite(widths)
-    if used.sum() < (1 if method == "plateau" else 2):
-        raise DataError(f"Ages {fit_ages[0]:g}-{fit_ages[-1]:g} are too few to fit a curve to.")
-    known, centres = mx.isel(age=used), central_ages(ages, widths)
-    check_finite(known)
+    if max_age > _HIGHEST_MAX_AGE:
+        raise ValueError(f"max_age must be at most {_HIGHEST_MAX_AGE}, not {max_age}.")
+    rates = as_rates(mx)
+    if start_age is None:
+        rates = _without_empty_end(rates)
+    start = _start_age(rates, start_age, max_age)
+    ages = rates["age"].values
+    kept = int((ages < start).sum())
+    used = _fitted_groups(rates, method, start, fit_ages)
     shares = checked_weights(weights, np.arange(1, window + 1) / (window + 1), window or None)
-    if shares.size > count:
-        raise DataError(f"The window of {shares.size} is longer than the {count} ages kept.")
+    if shares.size > kept:
+        raise DataError(f"The window of {shares.size} is longer than the {kept} ages kept.")
 
-    fitted_at, deaths, exposure = centres[used], rows(known, known), np.ones((1, used.sum()))
-    group = OpenGroup.of(mx)
-    if data is not None:
-        old_ages = OldAges(as_dataset(data), known, np.random.default_rng(random_seed))
-        group = old_ages.open_group(group)
-        if old_ages.has_closed_ages:
-            older, deaths, exposure = old_ages.closed_ages()
-            fitted_at = np.append(fitted_at, older)
-    steepest = 0.0 if method == "plateau" else _STEEPEST
-    lines = old_age.fit_lines(_SCALES[method], fitted_at, deaths, exposure, steepest)
-
-    new_ages, first = _single_ages(start, max_age), count - shares.size
-    curves = old_age.rates_on(_SCALES[method], lines, np.append(centres[first:count], new_ages))
+    rng = np.random.default_rng(random_seed)
+    lines, group = _fit_curves(rates, used, method, data, rng)
+    new_ages = _single_ages(start, max_age)
+    window_ages = central_ages(ages, rates["age_width"].values)[kept - shares.size : kept]
+    curves = old_age.rates_on(_SCALES[method], lines, np.append(window_ages, new_ages))
     if group is not None and group.bears_on(start, max_age):
         inside = _meeting(group, method, lines, max_age)
         curves[:, -inside.shape[1] :] = inside
-    old = mx.transpose("age", ...).values
-    rates = np.concatenate([old[:first], curves.T.reshape(-1, *old.shape[1:])])
-    rates[first:count] = mix(old[first:count], rates[first:count], shares)
-    new_widths = np.concatenate([widths[:count], np.diff(new_ages), [np.inf]])
-    return with_ages(mx, rates, np.append(ages[:count], new_ages), new_widths)
+    closed = _joined(rates, curves, new_ages, shares)
+    return with_noise(closed, exposure, sigma, rng)

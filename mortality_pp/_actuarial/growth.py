@@ -33,7 +33,8 @@ def _from_history(data: xr.Dataset) -> xr.DataArray:
 
 def _from_balance(data: xr.Dataset) -> xr.DataArray:
     """Return one year's entrants less its deaths, over the group's size."""
-    group, below = data.isel(age=-1, drop=True), data.isel(age=-2)
+    group = data.isel(age=-1, drop=True)
+    below = data.isel(age=-2)
     half_hazard = below["deaths"] / below["exposure"] * below["age_width"] / 2
     entrants = below["exposure"] / below["age_width"] * np.exp(-half_hazard)
     return ((entrants - group["deaths"]) / group["exposure"]).drop_vars(["age", "age_width"])

@@ -1,6 +1,7 @@
 """What an open group, and data on the oldest ages, can tell the curve that closes a table."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,16 @@ from .schedule import Array
 
 # An open group above this age has too few lives to shape the ages below it.
 _OLDEST_TELLING = 100
+# Keeps the weights of a curve positive where the data hold nobody at all.
+_LEAST_EXPOSURE = 1e-9
+
+
+class Evidence(NamedTuple):
+    """What closing curves are fitted to: deaths and exposure by (curve, age)."""
+
+    ages: Array
+    deaths: Array
+    exposure: Array
 
 
 def rows(values: xr.DataArray, like: xr.DataArray) -> Array:
@@ -37,7 +48,7 @@ class OpenGroup:
         if np.isfinite(mx["age_width"].values[-1]):
             return None
         rate = rows(mx.isel(age=[-1]), mx)[:, 0]
-        return cls(age, rate, np.zeros(rate.size))
+        return cls(age=age, rate=rate, growth=np.zeros(rate.size))
 
     def bears_on(self, start: float, max_age: int) -> bool:
         """Say whether the group should shape a curve that runs between these ages."""
@@ -50,7 +61,8 @@ class OldAges:
     def __init__(self, data: xr.Dataset, known: xr.DataArray, rng: np.random.Generator):
         if "deaths" not in data:
             raise DataError("Old-age data need deaths and exposure.")
-        self._known, self._rng = known, rng
+        self._known = known
+        self._rng = rng
         self._data = _same_populations(data, known)
         self._counts = (self._data[["deaths", "exposure"]] * cell_weights(self._data)).fillna(0)
         self._is_open = np.isinf(data["age_width"].values)
@@ -76,7 +88,8 @@ class OldAges:
 
     def _is_borrowed(self) -> Array:
         """Flag the curves whose own year the data lack."""
-        known, found = self._known, self._nearest_years(self._data["deaths"])
+        known = self._known
+        found = self._nearest_years(self._data["deaths"])
         if "year" not in known.coords:
             borrowed = xr.DataArray(False)
         elif "age" in known["year"].dims:
@@ -92,19 +105,21 @@ class OldAges:
         counts = self._counts[name].drop_vars("age_width")
         return self._by_curve(counts.reindex(age=self._known["age"].values, fill_value=0.0))
 
+    def _with_sampling_error(self, deaths: xr.DataArray) -> xr.DataArray:
+        """Give each draw its own deaths, before the years that borrow them are told apart."""
+        if "year" in deaths.dims:
+            deaths = deaths.sel(year=np.unique(self._nearest_years(deaths)["year"]))
+        sizes = self._known.sizes
+        deaths = deaths.expand_dims({dim: sizes[dim] for dim in ("chain", "draw") if dim in sizes})
+        return deaths.copy(data=self._rng.gamma(deaths.values))
+
     def _deaths(self, older: xr.Dataset) -> Array:
         """Return each curve's deaths, with their sampling error, at its own level of mortality."""
         deaths = older["deaths"]
         if self._known.sizes.get("draw", 1) > 1:
-            if "year" in deaths.dims:
-                deaths = deaths.sel(year=np.unique(self._nearest_years(deaths)["year"]))
-            # One copy for each draw, before the years that borrow it are told apart.
-            draws = {
-                dim: self._known.sizes[dim] for dim in ("chain", "draw") if dim in self._known.dims
-            }
-            deaths = deaths.expand_dims(draws)
-            deaths = deaths.copy(data=self._rng.gamma(deaths.values))
-        by_curve, borrowed = self._by_curve(deaths), self._is_borrowed()
+            deaths = self._with_sampling_error(deaths)
+        by_curve = self._by_curve(deaths)
+        borrowed = self._is_borrowed()
         observed = self._at_known_ages("deaths").sum(axis=1)[borrowed]
         if (observed == 0).any():
             raise DataError("Data from another year must also cover the ages in fit_ages.")
@@ -112,30 +127,36 @@ class OldAges:
         by_curve[borrowed] *= (expected.sum(axis=1)[borrowed] / observed)[:, None]
         return by_curve
 
-    def closed_ages(self) -> tuple[Array, Array, Array]:
-        """Return the older ages; and deaths and exposures, expected at the known ages before."""
+    def evidence(self, known_ages: Array) -> Evidence:
+        """Join the deaths that each curve expects at its known ages to the older, observed ones."""
         older = self._older
-        exposure, lived = self._by_curve(older["exposure"]), self._at_known_ages("exposure")
-        lived = np.where(lived > 0, lived, np.maximum(exposure.max(axis=1, keepdims=True), 1e-9))
-        deaths = np.hstack([rows(self._known, self._known) * lived, self._deaths(older)])
-        ages = central_ages(older["age"].values, older["age_width"].values)
-        return ages, deaths, np.hstack([lived, exposure])
+        older_exposure = self._by_curve(older["exposure"])
+        # A known age that the data lack counts as much as the best of the older ones.
+        stand_in = np.maximum(older_exposure.max(axis=1, keepdims=True), _LEAST_EXPOSURE)
+        exposure = self._at_known_ages("exposure")
+        exposure = np.where(exposure > 0, exposure, stand_in)
+        expected = rows(self._known, self._known) * exposure
+        older_ages = central_ages(older["age"].values, older["age_width"].values)
+        return Evidence(
+            ages=np.append(known_ages, older_ages),
+            deaths=np.hstack([expected, self._deaths(older)]),
+            exposure=np.hstack([exposure, older_exposure]),
+        )
 
     def open_group(self, own: OpenGroup | None) -> OpenGroup | None:
         """Return the rates' `own` open group with its growth, or the data's if they say more."""
-        age, last = float(self._data["age"].values[-1]), self._known["age"].values[-1]
+        age = float(self._data["age"].values[-1])
+        last = self._known["age"].values[-1]
         if own is not None and age == own.age and self._is_open[-1]:
             return replace(own, growth=self._growth())
         if self._is_open[-1] and age > (last if own is None else own.age):
             group = self._counts.isel(age=[-1])
             with np.errstate(divide="ignore", invalid="ignore"):
                 rate = self._deaths(group) / self._by_curve(group["exposure"])
-            return OpenGroup(age, rate[:, 0], self._growth())
+            return OpenGroup(age=age, rate=rate[:, 0], growth=self._growth())
         if not self.has_closed_ages:
-            raise DataError(
-                f"The old-age data have no closed ages above {last}, nor "
-                + ("an open group there." if own is None else f"the open group {own.age:g}+.")
-            )
+            lacking = "an open group there" if own is None else f"the open group {own.age:g}+"
+            raise DataError(f"The old-age data have no closed ages above {last}, nor {lacking}.")
         return own if own is not None and age < own.age else None
 
     def _growth(self) -> Array:

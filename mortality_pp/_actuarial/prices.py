@@ -1,29 +1,16 @@
 """Expected present values of life annuities and insurances."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._errors import DataError, check_choice, check_count
+from .given_rates import Rates, as_rates
+from .interest import Interest, YieldCurve
 from .schedule import Ages, Array, Schedule, at_ages, years_lived
 
-Interest: TypeAlias = float | Sequence[float] | pd.Series
 _TIMINGS = ("due", "immediate")
-
-
-def _spot_curve(rate: Interest) -> tuple[Array, Array]:
-    spots = np.atleast_1d(np.asarray(rate, dtype=float))
-    if spots.ndim != 1 or not spots.size or not (np.isfinite(spots) & (spots > -1)).all():
-        raise ValueError("rate must be a yearly interest rate such as 0.03, or a list of them.")
-    years = (
-        rate.index.to_numpy(float) if isinstance(rate, pd.Series) else 1.0 + np.arange(spots.size)
-    )
-    if years.min() < 0 or years.max() > 500 or (np.diff(years) <= 0).any():
-        raise ValueError("A yield curve must be indexed by rising maturities, in years from now.")
-    return years, spots
 
 
 class _Years(NamedTuple):
@@ -47,25 +34,31 @@ class _Years(NamedTuple):
 
 
 def _cover(
-    mx: xr.DataArray, age: float, rate: Interest, term: int | None, deferment: int
+    mx: xr.DataArray, age: float, curve: YieldCurve, term: int | None, deferment: int
 ) -> _Years:
     check_count("deferment", deferment, 0)
-    maturities, spots = _spot_curve(rate)
     if term is None:
         schedule = Schedule.of(mx, age, np.inf)
-        last = int(np.ceil(max(schedule.edges[-2] - age, maturities[-1], deferment))) + 1
+        # From here on neither mortality nor interest changes.
+        steady_from = max(schedule.edges[-2] - age, curve.maturities[-1], deferment)
+        last = int(np.ceil(steady_from)) + 1
     else:
         check_count("term", term)
         last = deferment + term
         schedule = Schedule.of(mx, age, age + last)
     times = np.arange(deferment, last + 1.0)
-    discount = (1 + np.interp(times, maturities, spots)) ** -times
-    column = discount.reshape(-1, *[1] * (schedule.rates.ndim - 1))
-    return _Years(schedule, times, schedule.survival(age + times), column, term is None)
+    other_axes = tuple(range(1, schedule.rates.ndim))
+    return _Years(
+        schedule=schedule,
+        times=times,
+        alive=schedule.survival(age + times),
+        discount=np.expand_dims(curve.discount(times), other_axes),
+        forever=term is None,
+    )
 
 
 def annuity(
-    mx: xr.DataArray,
+    mx: Rates,
     age: Ages,
     rate: Interest,
     *,
@@ -77,13 +70,13 @@ def annuity(
 
     Parameters
     ----------
-    mx : xarray.DataArray
+    mx : xarray.DataArray, pandas.Series or data
         Central death rates. Pass the result of `cohort` to allow for improvement.
     age : number or sequence
         The exact age now.
-    rate : number, sequence or pandas.Series
-        Effective yearly interest: flat, spot rates for 1, 2, ... years, or spot rates
-        indexed by maturity. A curve is interpolated linearly and flat beyond its ends.
+    rate : number, sequence, mapping, pandas.Series or xarray.DataArray
+        Effective yearly interest, such as 0.03: flat, spot rates for 1, 2, ... years, or spot
+        rates labelled by maturity in years. A curve is linear between them and flat beyond.
     timing : {"due", "immediate"}
         Pay at the start or at the end of each year.
     term : int, optional
@@ -102,13 +95,15 @@ def annuity(
     8.229
     """
     check_choice("timing", timing, _TIMINGS)
+    rates = as_rates(mx)
+    curve = YieldCurve.of(rate)
 
     def calculate(start: float) -> xr.DataArray:
-        years = _cover(mx, start, rate, term, deferment)
+        years = _cover(rates, start, curve, term, deferment)
         paid = years.alive * years.discount
         return years.value(paid[:-1] if timing == "due" else paid[1:])
 
-    return at_ages(age, calculate, mx).rename("annuity")
+    return at_ages(age, calculate, rates).rename("annuity")
 
 
 def _paid_on_death(years: _Years) -> Array:
@@ -117,7 +112,8 @@ def _paid_on_death(years: _Years) -> Array:
     ends = schedule.edges[0] + years.times
     inner = schedule.edges[(schedule.edges > ends[0]) & (schedule.edges < ends[-1])]
     points = np.union1d(ends, inner)
-    alive, log_discount = schedule.survival(points), np.log(years.discount.ravel())
+    alive = schedule.survival(points)
+    log_discount = np.log(years.discount.ravel())
     yearly = np.zeros(years.alive[1:].shape)
     for i, (point, width) in enumerate(zip(points, np.diff(points), strict=False)):
         year = np.searchsorted(ends, point, "right") - 1
@@ -129,7 +125,7 @@ def _paid_on_death(years: _Years) -> Array:
 
 
 def insurance(
-    mx: xr.DataArray,
+    mx: Rates,
     age: Ages,
     rate: Interest,
     *,
@@ -159,11 +155,13 @@ def insurance(
     0.76
     """
     check_choice("timing", timing, _TIMINGS)
+    rates = as_rates(mx)
+    curve = YieldCurve.of(rate)
 
     def calculate(start: float) -> xr.DataArray:
-        years = _cover(mx, start, rate, term, deferment)
+        years = _cover(rates, start, curve, term, deferment)
         if timing == "immediate":
             return years.value(_paid_on_death(years))
         return years.value(-np.diff(years.alive, axis=0) * years.discount[1:])
 
-    return at_ages(age, calculate, mx).rename("insurance")
+    return at_ages(age, calculate, rates).rename("insurance")

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._data.ages import whole_if_possible, with_widths
+from .._data.ages import whole_if_possible
 from .._data.dataset import describe_cell
 from .._errors import DataError
 
-Array = NDArray[Any]
-Ages = float | Sequence[float] | NDArray
+Array: TypeAlias = NDArray
+Ages: TypeAlias = float | Sequence[float] | NDArray
+
+# Ages closer than this are the same, apart from rounding.
+AGE_TOLERANCE = 1e-9
+# Stands for the infinite rate of q = 1: nobody survives it, and zero times it is still zero.
+CERTAIN_DEATH = 1e100
 
 
 def check_finite(mx: xr.DataArray) -> None:
@@ -22,6 +27,16 @@ def check_finite(mx: xr.DataArray) -> None:
             f"The rate at {describe_cell(~np.isfinite(mx))} is missing or infinite. "
             "Fit a model first, or leave those ages out and use close."
         )
+
+
+def with_certain_death(mx: xr.DataArray) -> xr.DataArray:
+    """Put `CERTAIN_DEATH` from the age of q = 1 on, in each curve that has no later rates."""
+    if np.isfinite(mx.values.sum()):
+        return mx
+    axis = mx.get_axis_num("age")
+    extinct = np.logical_or.accumulate(np.isposinf(mx.values), axis=axis)
+    resumes = (extinct & np.isfinite(mx.values)).any(axis=axis, keepdims=True)
+    return mx.copy(data=np.where(extinct & ~resumes, CERTAIN_DEATH, mx.values))
 
 
 def with_ages(
@@ -36,6 +51,35 @@ def with_ages(
     return labelled.transpose(*template.dims)
 
 
+def _check_covered(start: float, end: float, youngest: float, oldest: float) -> None:
+    if not youngest <= start < oldest:
+        raise DataError(
+            f"The rates cover ages {youngest:g} to {oldest:g}, not age {start:g}. "
+            f"Choose another age, such as age={youngest:g}."
+        )
+    if end > oldest + AGE_TOLERANCE:
+        raise DataError(
+            f"The rates stop at exact age {oldest:g}, without an open age group. Extend them "
+            "with close(mx, 'kannisto'), or stop counting by then with max_age or term."
+        )
+    if not end > start:
+        raise DataError(f"Counting must stop after age {start:g}, not at {end:g}.")
+
+
+def _unbroken_edges(ages: Array, ends: Array, start: float, end: float) -> Array:
+    """Return the edges of groups that must lead from `start` to `end` without a break."""
+    if not ages.size or ages[0] > start:
+        raise DataError(f"The rates have a gap or an overlap at age {start:g}. Check age_width.")
+    edges = np.concatenate([[start], ages[1:], [end]])
+    reached = np.minimum(ends, end)
+    breaks = reached[~np.isclose(reached, edges[1:])]
+    if breaks.size:
+        raise DataError(
+            f"The rates have a gap or an overlap at age {breaks[0]:g}. Check age_width."
+        )
+    return edges
+
+
 @dataclass(frozen=True)
 class Schedule:
     """`rates[i]` holds from `edges[i]` to `edges[i + 1]`; the last edge may be infinite."""
@@ -48,30 +92,25 @@ class Schedule:
     def of(
         cls, mx: xr.DataArray, start: float | None = None, end: float | None = None
     ) -> "Schedule":
-        """Cut the rates to the exact ages from `start` to `end`; None means all there are."""
-        mx = with_widths(mx)
+        """Cut the result of `as_rates` to the exact ages from `start` to `end`.
+
+        None means as far as the rates go.
+        """
+        mx = with_certain_death(mx)
         ages = mx["age"].values.astype(float)
         ends = ages + mx["age_width"].values
-        start, end = ages[0] if start is None else start, ends[-1] if end is None else end
-        if not ages[0] <= start < ends[-1]:
-            raise DataError(
-                f"The rates cover ages {ages[0]:g} to {ages[-1]:g}, not age {start:g}. "
-                f"Choose another age, such as age={ages[0]:g}."
-            )
-        if end > ends[-1] + 1e-9:
-            raise DataError(
-                f"The rates stop at exact age {ends[-1]:g}, without an open age group. Extend them "
-                "with close(mx, 'kannisto'), or stop counting by then with max_age or term."
-            )
-        if not end > start:
-            raise DataError(f"Counting must stop after age {start:g}, not at {end:g}.")
-        first, last = np.searchsorted(ends, start, "right"), np.searchsorted(ages, end - 1e-9)
-        edges = np.concatenate([[start], ages[first + 1 : last], [end]])
-        expected = np.minimum(ends[first:last], end)
-        if first == last or ages[first] > start or not np.allclose(expected, edges[1:]):
-            gap = next((e for e, a in zip(expected, edges[1:], strict=False) if e != a), start)
-            raise DataError(f"The rates have a gap or an overlap at age {gap:g}. Check age_width.")
-        mx = mx.isel(age=slice(first, last))
+        if start is None:
+            start = ages[0]
+        if end is None:
+            end = ends[-1]
+        if (mx.variable.isel(age=-1).values >= CERTAIN_DEATH).all():
+            ends[-1] = np.inf  # Nobody is left, so the table is closed.
+        _check_covered(start, end, youngest=ages[0], oldest=ends[-1])
+
+        first = np.searchsorted(ends, start, "right")
+        used = slice(first, np.searchsorted(ages, end - AGE_TOLERANCE))
+        edges = _unbroken_edges(ages[used], ends[used], start, end)
+        mx = mx.isel(age=used)
         check_finite(mx)
         rates = np.asarray(mx.transpose("age", ...).values, dtype=float)
         if np.isinf(end) and not (rates[-1] > 0).all():
@@ -80,7 +119,7 @@ class Schedule:
                 f"The rate of the open group is not positive at {place}, so nobody would die. "
                 "Replace the oldest ages with close, or give max_age."
             )
-        return cls(mx, edges, rates)
+        return cls(source=mx, edges=edges, rates=rates)
 
     @property
     def widths(self) -> Array:
@@ -88,7 +127,9 @@ class Schedule:
 
     def survival(self, ages: Array) -> Array:
         """Return the chance of reaching each exact age, under a constant force in each group."""
-        lived = np.clip(ages[:, None] - self.edges[:-1], 0, self.widths)
+        # Rounding must not carry an age that is on an edge into a group of certain death.
+        entered = ages[:, None] - self.edges[:-1]
+        lived = np.where(entered > AGE_TOLERANCE, np.minimum(entered, self.widths), 0.0)
         return np.exp(-np.tensordot(lived, self.rates, 1))
 
     def label(self, values: Array) -> xr.DataArray:
@@ -107,8 +148,8 @@ def at_ages(
 
 
 def years_lived(rate: Array, width: float) -> Array:
-    """Return the expected years lived in an age group under a constant force."""
+    """Return the years lived in an age group under a constant force: (1 - exp(-m n)) / m."""
     if np.isinf(width):
         return 1 / rate
-    hazard = np.where(rate == 0, 1e-300, rate * width)
+    hazard = np.where(rate == 0, 1e-300, rate * width)  # The tiny number gives the limit, n.
     return -np.expm1(-hazard) / hazard * width

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from .._errors import check_probability
 
-_COLUMNS = ["mean", "sd", "median", "lower", "upper"]
+_QUANTILES = ["median", "lower", "upper"]
+_COLUMNS = ["mean", "sd", *_QUANTILES]
+# Values sorted at a time, which bounds the memory that a summary takes.
 _CHUNK = 2_000_000
 
 
@@ -19,9 +21,11 @@ def _sorted_rows(draws: xr.DataArray, dtype: type) -> Iterator[NDArray]:
     count = int(np.prod([draws.sizes[dim] for dim in sample]))
     ordered = draws.transpose(..., *sample).values
     # Merging strided axes would copy the whole array, so the first is stepped through.
-    whole = ordered.ndim < len(sample) + 2 or ordered.size <= _CHUNK
-    for part in [ordered] if whole else ordered:
-        cells, size = part.reshape(-1, count), max(_CHUNK // count, 1)
+    at_once = ordered.ndim < len(sample) + 2 or ordered.size <= _CHUNK
+    parts = [ordered] if at_once else ordered
+    size = max(_CHUNK // count, 1)
+    for part in parts:
+        cells = part.reshape(-1, count)
         for first in range(0, len(cells), size):
             # Sorting contiguous rows is several times faster than numpy's quantile.
             rows: NDArray = np.array(cells[first : first + size], dtype=dtype, order="C")
@@ -30,8 +34,10 @@ def _sorted_rows(draws: xr.DataArray, dtype: type) -> Iterator[NDArray]:
 
 
 def _quantiles(rows: NDArray, prob: float) -> NDArray:
+    """Interpolate the median and the limits in sorted rows, where any NaN comes last."""
     places = (rows.shape[1] - 1) * np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
-    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    below = np.floor(places).astype(int)
+    above = np.ceil(places).astype(int)
     quantiles = rows[:, below] + (places - below) * (rows[:, above] - rows[:, below])
     quantiles[np.isnan(rows[:, -1])] = np.nan
     return quantiles
@@ -47,13 +53,13 @@ def _labelled(parts: list[NDArray], draws: xr.DataArray, columns: list[str]) -> 
 def limits(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
     """Return the median and the limits alone, to the seven digits that written tables hold."""
     parts = [_quantiles(rows, prob) for rows in _sorted_rows(draws, np.float32)]
-    return _labelled(parts, draws, _COLUMNS[2:])
+    return _labelled(parts, draws, _QUANTILES)
 
 
 def _statistics(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     parts = []
     for rows in _sorted_rows(draws, float):
-        spread = rows.std(axis=1, ddof=min(rows.shape[1] - 1, 1))
+        spread = rows.std(axis=1, ddof=1 if rows.shape[1] > 1 else 0)
         parts.append(np.column_stack([rows.mean(axis=1), spread, _quantiles(rows, prob)]))
     return _labelled(parts, draws, _COLUMNS)
 

@@ -1,24 +1,25 @@
 """Other views of a surface of rates."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .._data.ages import with_widths
+from .._data.dataset import time_of
 from .._data.periods import in_single_years, middles, period_widths
 from .._errors import DataError, listing
+from .given_rates import Rates, by_age, check_quantity
 
 
-def qx(mx: xr.DataArray) -> xr.DataArray:
+def qx(mx: Rates) -> xr.DataArray:
     """Turn central death rates into one-year probabilities of death, 1 - exp(-m).
 
     For the probability of dying within a whole age group, see `life_table`.
 
     Parameters
     ----------
-    mx : xarray.DataArray
+    mx : xarray.DataArray, pandas.Series or data
 
     Returns
     -------
@@ -29,11 +30,17 @@ def qx(mx: xr.DataArray) -> xr.DataArray:
     >>> mpp.qx(xr.DataArray([0.01, 0.5], dims="age")).values.round(4)
     array([0.01  , 0.3935])
     """
-    q: Any = -np.expm1(-mx)
-    return q.rename("qx") if isinstance(q, xr.DataArray) else q
+    if isinstance(mx, xr.Dataset):
+        mx = by_age(mx)
+    if isinstance(mx, xr.DataArray):
+        check_quantity(mx)
+    elif isinstance(mx, pd.Series) and mx.index.nlevels == 1:
+        check_quantity(xr.DataArray(mx))
+    q = -np.expm1(-mx)
+    return q.rename("qx") if isinstance(q, xr.DataArray | pd.Series) else q
 
 
-def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
+def improvement(mx: Rates, *, average: bool = False) -> xr.DataArray:
     """Compute the yearly fall in death rates, 1 - m(t) / m(t - 1).
 
     Parameters
@@ -54,8 +61,8 @@ def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
     >>> mpp.improvement(mx).values.round(3)
     array([[0.1]])
     """
-    mx = with_widths(mx)
-    time = "cohort" if "cohort" in mx.dims and "year" not in mx.dims else "year"
+    mx = by_age(mx)
+    time = time_of(mx)
     if mx.sizes.get(time, 0) < 2:
         raise DataError("Improvement needs rates for at least two years.")
     if not (mx > 0).all():
@@ -68,6 +75,7 @@ def improvement(mx: xr.DataArray, *, average: bool = False) -> xr.DataArray:
 
 
 def _single_ages(mx: xr.DataArray) -> xr.DataArray:
+    """Repeat each closed group's rate at all its whole ages."""
     widths = mx["age_width"].values
     counts = np.where(np.isfinite(widths) & (widths == widths.round()), widths, 1).astype(int)
     if (counts == 1).all():
@@ -86,7 +94,7 @@ def _periods_match_ages(mx: xr.DataArray) -> bool:
     return bool((steps == np.median(mx["age_width"].values)).all())
 
 
-def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
+def cohort(mx: Rates, birth_year: int | Sequence[int]) -> xr.DataArray:
     """Follow a birth cohort: the rate at age x is that of the year `birth_year` + x.
 
     Parameters
@@ -110,15 +118,16 @@ def cohort(mx: xr.DataArray, birth_year: int | Sequence[int]) -> xr.DataArray:
     >>> mpp.cohort(mx, 1940).values
     array([1, 4])
     """
-    mx = with_widths(mx)
-    births = xr.DataArray(np.asarray(birth_year), dims=["cohort"][: np.ndim(birth_year)])
+    mx = by_age(mx)
+    births = xr.DataArray(np.asarray(birth_year), dims=["cohort"] if np.ndim(birth_year) else [])
     if "cohort" in mx.dims and "year" not in mx.dims:
         if (absent := np.setdiff1d(births, mx["cohort"])).size:
             raise DataError(f"The rates hold no cohort {listing(absent)}. Forecast further.")
         return mx.sel(cohort=births.values)
     if "year" not in mx.dims:
         raise DataError("Following a cohort needs rates by age and year.")
-    mx = mx.sortby("year") if "year_width" in mx.coords else mx
+    if "year_width" in mx.coords:
+        mx = mx.sortby("year")
     if not _periods_match_ages(mx):
         mx = in_single_years(mx)
     years = np.sort(mx["year"].values)

@@ -1,23 +1,24 @@
 """Smoothing any rates by a law."""
 
 import dataclasses
+import math
 
 import numpy as np
 import xarray as xr
 
-from .._data.ages import with_widths
+from .._actuarial.given_rates import Rates, as_rates
 from .._data.dataset import describe_cell
 from .._errors import ConvergenceWarning, DataError, warn
 from .._zoo.laws.model import MortalityLaw
 from .._zoo.laws.smoothing import smoothed
 
 
-def smooth(mx: xr.DataArray, law: str | MortalityLaw) -> xr.DataArray:
+def smooth(mx: Rates, law: str | MortalityLaw) -> xr.DataArray:
     """Replace each curve of rates by the law that is closest to it in log rates.
 
     Parameters
     ----------
-    mx : xarray.DataArray
+    mx : xarray.DataArray, pandas.Series or data
         Central death rates. Every draw, year and population gets its own least-squares
         fit, which takes a fraction of a millisecond; thin a large forecast with `paths`.
     law : str or MortalityLaw
@@ -37,7 +38,8 @@ def smooth(mx: xr.DataArray, law: str | MortalityLaw) -> xr.DataArray:
     model = MortalityLaw(law) if isinstance(law, str) else law
     if not isinstance(model, MortalityLaw):
         raise TypeError(f"law must be a name such as 'makeham', or a MortalityLaw, not {law!r}.")
-    model, mx = dataclasses.replace(model, likelihood="lognormal"), with_widths(mx)
+    model = dataclasses.replace(model, likelihood="lognormal")
+    mx = as_rates(mx)
     if (unsound := ~(np.isfinite(mx) & (mx > 0))).any():
         raise DataError(
             f"The rate at {describe_cell(unsound)} is not a positive number, so it has no "
@@ -45,10 +47,11 @@ def smooth(mx: xr.DataArray, law: str | MortalityLaw) -> xr.DataArray:
         )
     sample = [dim for dim in ("chain", "draw") if dim in mx.dims]
     ordered = mx.transpose(..., *sample, "age")
-    ages = xr.DataArray(
-        mx["age"].values, {name: mx[name].variable for name in ("age", "age_width")}, "age"
-    )
-    blocks = ordered.values.reshape(-1, int(np.prod([mx.sizes[dim] for dim in sample])), ages.size)
+    age_labels = {name: mx[name].variable for name in ("age", "age_width")}
+    ages = xr.DataArray(mx["age"].values, coords=age_labels, dims="age")
+    draws = math.prod(mx.sizes[dim] for dim in sample)
+    # A block holds all the draws of one year and population.
+    blocks = ordered.values.reshape(-1, draws, ages.size)
     curves, failures = zip(*(smoothed(model, block, ages) for block in blocks), strict=True)
     if sum(failures):
         warn(
