@@ -42,7 +42,9 @@ def test_probabilities_and_log_rates_are_not_taken_for_rates(use):
 
 
 @pytest.mark.parametrize("per", [100, 1000, 100_000])
-@pytest.mark.parametrize(("ages", "width"), [((0, 99), 1), ((0, 99), 5), ((60, 89), 5)])
+@pytest.mark.parametrize(
+    ("ages", "width"), [((0, 99), 1), ((0, 99), 5), ((60, 89), 5), ((90, 99), 5)]
+)
 def test_rates_in_other_units_are_doubted(per, ages, width):
     mx = crude(mpp.group_ages(danes(ages, (2012, 2012), "female"), width))
     mpp.survival(mx)
@@ -69,6 +71,7 @@ def test_data_and_series_stand_for_their_rates(use):
     series = pd.Series(crude(data).values, labels)
     assert_allclose(use(data), expected)
     assert_allclose(use(series), expected)
+    assert_allclose(use(pd.DataFrame({"age": labels, "mx": series.values})), expected)
 
 
 def test_text_ages_are_sorted_by_number_and_give_the_widths():

@@ -158,13 +158,15 @@ def _human_ceiling(ages: NDArray) -> NDArray:
 
 def _too_high(typical: pd.Series) -> pd.Series | None:
     """Return the rates that are too high, if most of some range of ages are."""
-    old = typical.loc[_OLD_AGES[0] : _OLD_AGES[1]]
-    not_extreme = typical.loc[: _OLD_AGES[1]]
-    flagged = [not_extreme > _IMPOSSIBLE_RATE]
+    # A closing curve may reach any height at extreme ages, so only its start is judged there.
+    judged = typical[(typical.index <= _OLD_AGES[1]) | (np.arange(typical.size) == 0)]
+    above_human = judged > _human_ceiling(judged.index.to_numpy())
+    old = above_human.loc[_OLD_AGES[0] :]
+    flagged = [above_human & (judged > _IMPOSSIBLE_RATE)]
     if typical.size > _MOST_AGES_OF_AN_EXAMPLE:
-        flagged.append(typical > _human_ceiling(typical.index.to_numpy()))
+        flagged.append(above_human)
     if old.size >= _FEWEST_OLD_GROUPS:
-        flagged.append(old > _human_ceiling(old.index.to_numpy()))
+        flagged.append(old)
     for flags in flagged:
         if flags.sum() > flags.size / 2:
             return typical.loc[flags.index[flags]]

@@ -21,7 +21,9 @@ def _by_cell(name: str, given: float | xr.DataArray, mx: xr.DataArray) -> Array:
     values = values.reindex_like(mx).broadcast_like(mx).transpose(*mx.dims)
     unusable = ~(np.isfinite(values) & (values > 0))
     if unusable.any():
-        raise DataError(f"{name} must be a positive number, but is not at {describe_cell(unusable)}.")
+        raise DataError(
+            f"{name} must be a positive number, but is not at {describe_cell(unusable)}."
+        )
     return values.values
 
 
@@ -36,7 +38,9 @@ def with_noise(
         raise ValueError("Give either exposure or sigma: they are two models of the same noise.")
     if exposure is not None:
         if (mx < 0).any():
-            raise DataError(f"The rate at {describe_cell(mx < 0)} is negative, so it has no deaths.")
+            raise DataError(
+                f"The rate at {describe_cell(mx < 0)} is negative, so it has no deaths."
+            )
         lived = _by_cell("exposure", exposure, mx)
         noisy = rng.poisson(mx.values * lived) / lived
     elif sigma is not None:

@@ -30,7 +30,8 @@ def qx(mx: Rates) -> xr.DataArray:
     >>> mpp.qx(xr.DataArray([0.01, 0.5], dims="age")).values.round(4)
     array([0.01  , 0.3935])
     """
-    if isinstance(mx, xr.Dataset):
+    is_tidy_frame = isinstance(mx, pd.DataFrame) and {"mx", "deaths"} & set(mx.columns)
+    if isinstance(mx, xr.Dataset) or is_tidy_frame:
         mx = by_age(mx)
     if isinstance(mx, xr.DataArray):
         check_quantity(mx)
