@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -114,6 +115,51 @@ def test_future_indexes_are_the_state_space_models():
     paths = mpp.forecast_indexes(fit, 5, paths=20_000, random_seed=1)["kappa"][0, :, 0, known:]
     expected = covariance[known:, known:] - gain @ covariance[:known, known:]
     assert_allclose(np.cov(paths.T), expected, rtol=0.05)
+
+
+def test_forecasts_are_those_of_the_same_model_in_plain_pymc():
+    fit = mpp.SmoothTrend(shock_years=()).fit(SMALL, "laplace", draws=3000, chains=1, **QUIET)
+    basis, loading = (fit.constant_data[name].values for name in ("age_basis", "drift_loading"))
+    scales = {"sigma_trend": 0.02, "sigma_passing": 0.015, "sigma_cohort": 0.03, "drift": -0.02}
+
+    def stationary(name, rho, sd, dims):
+        first = pm.Normal.dist(0, sd / np.sqrt(1 - rho**2))
+        return pm.AR(name, [rho], sd, init_dist=first, dims=dims)
+
+    class Plain(mpp.Model):
+        def log_rates(self, data):
+            pm.modelcontext(None).add_coord("basis", range(basis.shape[1]))
+            dims = ("basis", "year")
+            slope = stationary("slope", 0.9, 0.25 * scales["sigma_trend"], dims)
+            steps = slope + pm.Normal("step", 0, scales["sigma_trend"], dims=dims)
+            passing = pm.Normal("passing", 0, scales["sigma_passing"], dims=dims)
+            kappa = pm.Deterministic("kappa", steps.cumsum(axis=1) + passing, dims=dims)
+            gamma = stationary("gamma", 0.92, 0.03 * np.sqrt(1 - 0.92**2), "cohort")
+            trend = scales["drift"] * np.outer(loading, data["year"] - 2005)
+            return -3 + trend + basis @ kappa + self.by_cell(gamma, data)
+
+    # Both continue the same pasts, which are drawn from the prior.
+    plain = Plain().fit(SMALL, "laplace", draws=3000, chains=1, **QUIET)
+    graph = Plain().build(SMALL)
+    variables = [*graph.free_RVs, graph["kappa"]]
+    for variable, values in zip(variables, pm.draw(variables, 3000, 1), strict=True):
+        plain.posterior[variable.name].values[0] = values
+    kappa = plain.posterior["kappa"].values
+    level = kappa.mean(axis=-1)
+    given = scales | {"dispersion": 1e12, "gamma": plain.posterior["gamma"].values}
+    given |= {"alpha": -3 + level @ basis.T, "kappa": kappa - level[..., None]}
+    for name, values in given.items():
+        fit.posterior[name].values[:] = values
+    assert_allclose(mpp.rates(fit), mpp.rates(plain))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mpp.FitWarning)  # These pasts are not the data's.
+        paths = [mpp.forecast(each, 15, include_past=True, random_seed=1) for each in (fit, plain)]
+    changes = (np.log(mx).sel(age=[70, 79], year=[2002, 2012, 2013, 2027]) for mx in paths)
+    fast, generic = (each.diff("year").values.reshape(3000, -1) for each in changes)
+    assert_allclose((fast - generic).mean(axis=0) / generic.std(axis=0), 0, atol=0.08)
+    assert_allclose(fast.std(axis=0), generic.std(axis=0), rtol=0.06)
+    assert_allclose(np.corrcoef(fast.T), np.corrcoef(generic.T), atol=0.07)
 
 
 def _fall_of_the_old(data):

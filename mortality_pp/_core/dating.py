@@ -50,10 +50,12 @@ class Calendar:
 
     def dated(self, values: xr.DataArray) -> xr.DataArray:
         """Relabel a model's past and future, and say how many years each label spans."""
-        time, width_name = self._time, f"{self._time}_width"
+        time = self._time
+        width_name = f"{time}_width"
         if width_name not in self.data.coords or time not in values.dims:
             return values
-        labels, last = values[time].values, self.data[time].values[-1]
+        labels = values[time].values
+        last = self.data[time].values[-1]
         widths = np.interp(labels, self.data[time].values, period_widths(self.data, time))
         values = values.assign_coords({width_name: (time, widths)})
         step = labels[labels > last][0] - last

@@ -1,5 +1,6 @@
 """What the library asks of a model behind its public face, and a fit opened for that."""
 
+import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
@@ -232,6 +233,7 @@ class Future:
     covariates: xr.Dataset | None = None
 
     def shocks(self, *shape: int) -> Floats:
+        """Draw standard normals, which are 0 on a central path."""
         return np.zeros(shape) if self.central else self.rng.standard_normal(shape)
 
 
@@ -246,10 +248,8 @@ class Fitted:
     @classmethod
     def of(cls, fit: Fit) -> "Fitted":
         groups = groups_of(fit)
-        if (
-            not {"posterior", "constant_data"} <= set(groups)
-            or "model" not in groups["posterior"].attrs
-        ):
+        has_groups = {"posterior", "constant_data"} <= set(groups)
+        if not (has_groups and "model" in groups["posterior"].attrs):
             raise DataError("This is not a fit from mortality_pp: it lacks the model or its data.")
         posterior = groups["posterior"]
         for dim in ("draw", "chain"):
@@ -269,15 +269,22 @@ class Fitted:
         return self.method not in ("mle", "bootstrap")
 
     @property
+    def sample_shape(self) -> tuple[int, int]:
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
     def count(self) -> int:
-        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        """The number of draws in all the chains."""
+        return math.prod(self.sample_shape)
 
     @cached_property
     def observations(self) -> Observations:
         return Observations.of(self.model._judged(self), self.model._likelihood)
 
     def as_fit(self, stats: xr.Dataset | None = None) -> Fit:
-        groups = {"posterior": self.posterior} | ({} if stats is None else {"sample_stats": stats})
+        groups = {"posterior": self.posterior}
+        if stats is not None:
+            groups["sample_stats"] = stats
         groups["observed_data"] = self.by_cell(self.observed_values)
         groups["constant_data"] = with_labels_as_variables(self.data.copy(deep=True))
         return make_fit(groups)
@@ -335,7 +342,7 @@ class Fitted:
             if not set(labels.dims) & set(axes)
         }
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
-        shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *values.shape[1:])
+        shape = (*self.sample_shape, *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
 
 
@@ -349,6 +356,7 @@ def at_fitted_ages(mx: xr.DataArray, ages: Floats | None) -> xr.DataArray:
 
 
 def whole_seed(random_seed: Seed) -> int:
+    """Return a seed that a fit can store, as a signed 64-bit number."""
     if random_seed is None:
         return secrets.randbits(62)
     if isinstance(random_seed, np.random.Generator):
@@ -361,8 +369,11 @@ def whole_seed(random_seed: Seed) -> int:
 
 def assemble(model: Engine, data: xr.Dataset, estimate: Estimate, method: str, seed: int) -> Fit:
     """Pack an estimate into the fit that users get."""
-    attrs = {"model": to_json(model._spec), "method": method, "random_seed": seed, **estimate.attrs}
-    attrs |= {
+    attrs = {
+        "model": to_json(model._spec),
+        "method": method,
+        "random_seed": seed,
+        **estimate.attrs,
         "format_version": FORMAT_VERSION,
         "mortality_pp_version": __version__,
         "pymc_version": pm.__version__,

@@ -3,9 +3,9 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pymc as pm
@@ -40,7 +40,8 @@ _SIGNATURE_CELLS = 12
 
 def _trial(log_mx: TensorVariable, graph: pm.Model) -> Floats:
     """Return the log rates at fixed and arbitrary values of the variables."""
-    log_rates, shapes = Drawwise(log_mx, graph.free_RVs), shapes_of(graph)
+    log_rates = Drawwise(log_mx, graph.free_RVs)
+    shapes = shapes_of(graph)
     values = {
         name: np.linspace(0.2, 0.4, math.prod(shapes[name])).reshape(1, *shapes[name])
         for name in log_rates.names
@@ -55,7 +56,7 @@ class Definition(Protocol):
     joint: ClassVar[bool]
 
     @property
-    def priors(self) -> Any: ...
+    def priors(self) -> Mapping[str, priors.Prior]: ...
 
     def log_rates(self, data: xr.Dataset) -> TensorVariable: ...
 
@@ -70,7 +71,9 @@ class GraphEngine(Engine):
     _takes_covariates = True
 
     def __init__(self, model: Definition, family: Engine | None, own_observe: bool):
-        self._model, self._family, self._own_observe = model, family, own_observe
+        self._model = model
+        self._family = family
+        self._own_observe = own_observe
         self._past: tuple[xr.Dataset, Building, Drawwise] | None = None
 
     @property
@@ -104,14 +107,8 @@ class GraphEngine(Engine):
             further = data[further_variables(data)]
             if clash := [name for name in further.data_vars if name in prepared.variables]:
                 raise DataError(f"{self._title} has its own {listing(clash)}. Rename yours.")
-            return xr.merge(
-                [
-                    prepared,
-                    further.reindex_like(prepared).drop_vars(
-                        list(prepared.coords), errors="ignore"
-                    ),
-                ]
-            )
+            aligned = further.reindex_like(prepared)
+            return xr.merge([prepared, aligned.drop_vars(list(prepared.coords), errors="ignore")])
         data = data.squeeze([key for key in keys_of(data) if data.sizes[key] == 1])
         if "offset" in data:
             raise DataError(f"{self._title} takes no offset. Rename it, and add it in log_rates.")
@@ -138,10 +135,11 @@ class GraphEngine(Engine):
     def _check_shape(self, shape: tuple[int, ...], data: xr.Dataset) -> None:
         cells = data["weight"]
         if shape != cells.shape:
-            several = " Select one population, or use fit_many." * bool(keys_of(cells))
+            lacks_keys = keys_of(cells) and len(shape) < cells.ndim
+            advice = " Select one population, or use fit_many." if lacks_keys else ""
             raise ValueError(
                 f"{self._title}.log_rates gives the shape {shape}, but the data's cells are "
-                f"{dict(cells.sizes)}.{several * (len(shape) < cells.ndim)}"
+                f"{dict(cells.sizes)}.{advice}"
             )
 
     def _built(self, data: xr.Dataset) -> tuple[Building, TensorVariable]:
@@ -165,9 +163,9 @@ class GraphEngine(Engine):
         problem = GraphProblem(building, log_mx)
         if (wrong := data["weight"].copy(data=~np.isfinite(problem.first_log_rates))).any():
             gaps = [name for name in further_variables(data) if data[name].isnull().any()]
+            advice = f" Fill in the covariate {listing(gaps)}." if gaps else ""
             raise DataError(
-                f"{self._title}.log_rates is not finite at {describe_cell(wrong)}."
-                + f" Fill in the covariate {listing(gaps)}." * bool(gaps)
+                f"{self._title}.log_rates is not finite at {describe_cell(wrong)}.{advice}"
             )
         if self._own_observe:
             OwnObserved.of(building.graph, data["weight"], self._model.observe)
@@ -206,9 +204,8 @@ class GraphEngine(Engine):
     def _past_log_rates(self, fitted: Fitted) -> Floats:
         is_new = self._past is None or self._past[0] is not fitted.data
         if is_new and (stored := fitted.posterior.attrs.get("signature")):
-            then, now = (
-                np.array(each.split(), float) for each in (stored, self._signature(fitted.data))
-            )
+            then = np.array(stored.split(), float)
+            now = np.array(self._signature(fitted.data).split(), float)
             if not np.allclose(then, now, rtol=1e-6, atol=1e-6, equal_nan=True):
                 self._past = None
                 raise DataError(
@@ -217,7 +214,7 @@ class GraphEngine(Engine):
                 )
         return self._past_graph(fitted.data)[1](fitted.all_draws(), fitted.count)
 
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
+    def _rates(self, fitted: Fitted, ages: Floats | None) -> xr.DataArray:
         return at_fitted_ages(fitted.label(np.exp(self._past_log_rates(fitted))), ages)
 
     def _parameter_count(self, fitted: Fitted) -> float:
@@ -283,7 +280,8 @@ class GraphEngine(Engine):
         if "year" not in fitted.data.dims:
             raise DataError(f"This fit of {self._title} has no years to continue.")
         first = self._past_log_rates(fitted.take(np.zeros(1, int)))[0]
-        held, data = fitted.all_draws(), fitted.data
+        held = fitted.all_draws()
+        data = fitted.data
         if self._family:
             coming, paths = self._family_future(fitted, future)
             held |= paths

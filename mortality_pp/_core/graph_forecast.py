@@ -63,12 +63,14 @@ def _autoregression(
     future: Future,
 ) -> Floats:
     """Continue x[t] = constant + sum(rho[k] x[t-k]) + sigma e[t]."""
-    op, past = variable.owner.op, draws[variable.name]
+    op = variable.owner.op
+    past = draws[variable.name]
     rho, sigma = (Drawwise(each, parents)(draws, len(past)) for each in variable.owner.inputs[:2])
     # Give each parameter the series' own axes, after that of the draws.
     rho = np.expand_dims(rho, tuple(range(1, 1 + past.ndim - rho.ndim)))
     sigma = np.expand_dims(sigma, tuple(range(1, past.ndim - sigma.ndim)))
-    constant, rho = (rho[..., 0], rho[..., 1:]) if op.constant_term else (0.0, rho)
+    constant = rho[..., 0] if op.constant_term else 0.0
+    rho = rho[..., -op.ar_order :]
     path = np.empty((*past.shape[:-1], length))
     path[..., : past.shape[-1]] = past
     for t in range(past.shape[-1], length):
@@ -87,13 +89,15 @@ def _continued(
     future: Future,
 ) -> Floats:
     """Return the variable's past and future, given the `draws` of its past and of its parents."""
-    op, past = variable.owner.op, draws[variable.name]
+    op = variable.owner.op
+    past = draws[variable.name]
     in_time = axis == variable.ndim - getattr(op, "ndim_supp", 0)
     if isinstance(op, AutoRegressiveRV) and in_time:
         return _autoregression(variable, parents, draws, length, future)
     is_walk = isinstance(op, RandomWalkRV) and in_time
     is_flat = isinstance(op, pm.Flat.rv_type | pm.HalfFlat.rv_type)
-    if is_flat or not (is_walk or axis < variable.ndim - getattr(op, "ndim_supp", variable.ndim)):
+    is_independent = axis < variable.ndim - getattr(op, "ndim_supp", variable.ndim)
+    if is_flat or not (is_walk or is_independent):
         raise _refusal(variable.name, f"a forecast continues {_CONTINUED}")
     fresh = pt.as_tensor(support_point(variable)) if future.central else variable
     whole = Drawwise(fresh, parents, future.rng)(draws, len(past))

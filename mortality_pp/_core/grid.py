@@ -9,6 +9,8 @@ from .._errors import DataError, listing
 from .._numerics.jit import Floats
 
 FEWEST_YEARS = 3
+_FEWEST_AGES = 2
+_LONGEST_HISTORY = 1000
 
 
 def common_step(labels: np.ndarray) -> int:
@@ -25,16 +27,18 @@ def check_years(data: xr.Dataset, name: str) -> None:
     years = data["year"].values
     if years.dtype.kind == "f":
         raise DataError(f"Years must be whole numbers, not {listing(years[years % 1 > 0], 3)}.")
-    if years[-1] - years[0] > 1000:
+    if years[-1] - years[0] > _LONGEST_HISTORY:
         raise DataError(f"The years run from {years[0]} to {years[-1]}. Correct the mistyped one.")
 
 
 def check_enough(weight: xr.DataArray, name: str, fewest: int = FEWEST_YEARS) -> None:
-    ages, years = (int((weight > 0).any(dim).sum()) for dim in ("year", "age"))
-    if years < fewest or ages < 2:
+    ages = int((weight > 0).any("year").sum())
+    years = int((weight > 0).any("age").sum())
+    if years < fewest or ages < _FEWEST_AGES:
         raise DataError(
-            f"{name} needs usable data for at least 2 ages and {fewest} years; these have "
-            f"{ages} and {years}. Add more, or graduate one year with a model such as MortalityLaw."
+            f"{name} needs usable data for at least {_FEWEST_AGES} ages and {fewest} years; "
+            f"these have {ages} and {years}. Add more, or graduate one year with a model such as "
+            "MortalityLaw."
         )
 
 
@@ -78,9 +82,8 @@ def whole_offset(
     known = data["offset"].values if "offset" in data else np.zeros(data["weight"].shape)
     coming = xr.zeros_like(data["weight"].reset_coords(drop=True).reindex(year=years))
     if future is not None:
-        coming = (coming + future.reset_coords(drop=True).reindex_like(coming)).transpose(
-            *coming.dims
-        )
+        given = future.reset_coords(drop=True).reindex_like(coming)
+        coming = (coming + given).transpose(*coming.dims)
         if not np.isfinite(coming).all():
             raise DataError(f"offset must cover every fitted age in {years[0]}-{years[-1]}.")
     return np.concatenate([known[:, known.shape[1] - past :], coming.values], axis=1)

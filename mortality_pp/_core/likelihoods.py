@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from scipy import special
 
 from .._data.dataset import cell_weights, describe_cell, observed_rates
@@ -18,6 +19,9 @@ from .._numerics import likelihood as kernel
 from .._numerics.jit import Floats
 from .priors import Prior
 
+# One formula serves arrays and the graph's tensors, each with its own library's functions.
+Values = Any
+Functions = SimpleNamespace | ModuleType
 _NUMPY = SimpleNamespace(
     exp=np.exp,
     log=np.log,
@@ -28,6 +32,7 @@ _NUMPY = SimpleNamespace(
 )
 
 _LARGEST_EXPONENT = 700
+_LARGEST_Q = 1 - 1e-12
 # NumPy refuses larger Poisson means, which a wide prior can give. Their noise is below rounding.
 _LARGEST_POISSON_MEAN = 1e18
 
@@ -52,14 +57,16 @@ class Likelihood(ABC):
     def is_of_deaths(self) -> bool:
         return self.response_name == "deaths"
 
-    def spread(self, parameter: Any) -> Any:
+    def spread(self, parameter: Values) -> Values:
         """Turn the reported dispersion parameter into the one that the methods below take."""
         return parameter
 
     def to_rate(self, eta: Floats) -> Floats:
         """Turn the predictor into central rates, overwriting it."""
         if self.on_odds:
-            return np.log1p(np.exp(np.minimum(eta, _LARGEST_EXPONENT, out=eta), out=eta), out=eta)
+            np.minimum(eta, _LARGEST_EXPONENT, out=eta)
+            odds = np.exp(eta, out=eta)
+            return np.log1p(odds, out=odds)
         return np.exp(eta, out=eta)
 
     def to_predictor(self, mx: Floats) -> Floats:
@@ -104,28 +111,36 @@ class Likelihood(ABC):
         return mx * (wanted / actual)
 
     @abstractmethod
-    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+    def log_density(
+        self, y: Values, size: Floats, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
         """Return each cell's log density; `xp` is NumPy's functions or PyTensor's."""
 
     @abstractmethod
-    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Floats) -> Floats:
         """Return each cell's deviance."""
 
     @abstractmethod
-    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+    def simulate(
+        self, size: Floats, mean: Floats, dispersion: Floats, rng: np.random.Generator
+    ) -> Floats:
         """Draw responses."""
 
 
 class Poisson(Likelihood):
     code = kernel.POISSON
 
-    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+    def log_density(
+        self, y: Values, size: Floats, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
         return y * (eta + xp.log(size)) - size * xp.exp(eta) - xp.gammaln(y + 1)
 
-    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Floats) -> Floats:
         return 2 * special.kl_div(y, mean)
 
-    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+    def simulate(
+        self, size: Floats, mean: Floats, dispersion: Floats, rng: np.random.Generator
+    ) -> Floats:
         return _poisson(mean, rng)
 
 
@@ -136,16 +151,20 @@ class NegativeBinomial(Likelihood):
     dispersion_name = "dispersion"
     dispersion_prior = Prior("LogNormal", mu=math.log(300), sigma=2)
 
-    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
-        odds = eta + xp.log(size) - xp.log(dispersion)
+    def log_density(
+        self, y: Values, size: Floats, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
+        log_odds = eta + xp.log(size) - xp.log(dispersion)
         ways = xp.gammaln(y + dispersion) - xp.gammaln(dispersion) - xp.gammaln(y + 1)
-        return ways + y * odds - (y + dispersion) * xp.softplus(odds)
+        return ways + y * log_odds - (y + dispersion) * xp.softplus(log_odds)
 
-    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Floats) -> Floats:
         spread = (y + dispersion) * np.log1p((y - mean) / (mean + dispersion))
         return 2 * (special.rel_entr(y, mean) - spread)
 
-    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+    def simulate(
+        self, size: Floats, mean: Floats, dispersion: Floats, rng: np.random.Generator
+    ) -> Floats:
         frailty = rng.gamma(np.broadcast_to(dispersion, mean.shape)) / dispersion
         return _poisson(mean * frailty, rng)
 
@@ -163,7 +182,7 @@ class Binomial(Likelihood):
         return -size * np.expm1(-mx)
 
     def crude_rate(self, response: Floats, size: Floats) -> Floats:
-        return -np.log1p(-np.minimum(response / size, 1 - 1e-12))
+        return -np.log1p(-np.minimum(response / size, _LARGEST_Q))
 
     def expected_size(self, exposure: Floats, mx: Floats) -> Floats:
         return exposure * mx / -np.expm1(-mx)
@@ -177,21 +196,27 @@ class Binomial(Likelihood):
     def most(self, size: Floats) -> Floats:
         return size
 
-    def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
+    def _log_chances(self, eta: Values, xp: Functions) -> tuple[Values, Values]:
         return xp.log1mexp(-xp.exp(eta)), -xp.exp(eta)
 
-    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+    def log_density(
+        self, y: Values, size: Floats, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
         dying, surviving = self._log_chances(eta, xp)
-        lives, deaths = xp.round(size), xp.round(y)
+        lives = xp.round(size)
+        deaths = xp.round(y)
         ways = xp.gammaln(lives + 1) - xp.gammaln(deaths + 1) - xp.gammaln(lives - deaths + 1)
         return ways + y * dying + (size - y) * surviving
 
-    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Floats) -> Floats:
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(size - y, size - mean))
 
-    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+    def simulate(
+        self, size: Floats, mean: Floats, dispersion: Floats, rng: np.random.Generator
+    ) -> Floats:
         # A fraction of a life dies as that fraction, so that the mean is exact.
-        whole, q = np.floor(size), np.minimum(mean / size, 1)
+        whole = np.floor(size)
+        q = np.minimum(mean / size, 1)
         return rng.binomial(whole.astype(np.int64), q) + (size - whole) * (rng.random(q.shape) < q)
 
 
@@ -199,7 +224,7 @@ class LogitBinomial(Binomial):
     code = kernel.LOGIT
     on_odds = True
 
-    def _log_chances(self, eta: Any, xp: Any) -> tuple[Any, Any]:
+    def _log_chances(self, eta: Values, xp: Functions) -> tuple[Values, Values]:
         return eta - xp.softplus(eta), -xp.softplus(eta)
 
 
@@ -222,13 +247,17 @@ class Lognormal(Likelihood):
     def crude_rate(self, response: Floats, size: Floats) -> Floats:
         return self.to_rate(response.copy())
 
-    def log_density(self, y: Any, size: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+    def log_density(
+        self, y: Values, size: Floats, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
         return -0.5 * (((y - eta) / dispersion) ** 2 + math.log(2 * math.pi)) - xp.log(dispersion)
 
-    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Any) -> Floats:
+    def deviance(self, y: Floats, size: Floats, mean: Floats, dispersion: Floats) -> Floats:
         return (y - mean) ** 2
 
-    def simulate(self, size: Floats, mean: Floats, dispersion: Any, rng: Any) -> Floats:
+    def simulate(
+        self, size: Floats, mean: Floats, dispersion: Floats, rng: np.random.Generator
+    ) -> Floats:
         return rng.normal(mean, dispersion)
 
 
@@ -238,7 +267,7 @@ class LogVariance(Lognormal):
     dispersion_name = "sigma2"
     dispersion_prior = Prior("InverseGamma", alpha=1e-9, beta=1e-12)
 
-    def spread(self, parameter: Any) -> Any:
+    def spread(self, parameter: Values) -> Values:
         return parameter**0.5
 
 
@@ -262,7 +291,8 @@ def named(name: str) -> Likelihood:
 
 def linked(name: str, link: str | None) -> Likelihood:
     """Return the likelihood of a linear predictor; the binomial's default link is the logit."""
-    plain, links = named(name), ("logit", "cloglog") if name == "binomial" else ("log",)
+    plain = named(name)
+    links = ("logit", "cloglog") if name == "binomial" else ("log",)
     check_choice(f"With likelihood={name!r}, link", link, (None, *links))
     return LogitBinomial() if name == "binomial" and link != "cloglog" else plain
 
@@ -308,12 +338,14 @@ class Observations:
         divides = self.likelihood.weight_divides_variance
         return np.ones(self.weight.shape) if divides else self.weight
 
-    def own_dispersion(self, dispersion: Any) -> Any:
+    def own_dispersion(self, dispersion: Values) -> Values:
         """Return each cell's dispersion, given that of a cell of weight 1."""
         divides = self.likelihood.weight_divides_variance
         return dispersion / np.sqrt(self.weight) if divides else dispersion
 
-    def log_densities(self, response: Any, eta: Any, dispersion: Any, xp: Any = _NUMPY) -> Any:
+    def log_densities(
+        self, response: Values, eta: Values, dispersion: Values, xp: Functions = _NUMPY
+    ) -> Values:
         """Return each cell's term of the log-likelihood, with its weight."""
         own = self.own_dispersion(dispersion)
         return self.power * self.likelihood.log_density(response, self.size, eta, own, xp)
@@ -343,18 +375,22 @@ class Observations:
         coords |= {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
         return xr.Dataset({name or self.likelihood.response_name: (dims, values)}, coords)
 
-    def of_used_cells(self, grid: Any) -> Any:
+    def of_used_cells(self, grid: Values) -> Values:
         """Pick the used cells out of a tensor on the grid of the data."""
         used = self.used.values
         return grid.ravel() if used.all() else grid.ravel()[np.flatnonzero(used)]
 
-    def add_to_graph(self, eta: Any, dispersion: Any = None) -> None:
+    def add_to_graph(self, eta: TensorVariable, dispersion: Values = None) -> None:
         """Add the observed variable, given the predictor of the used cells."""
 
-        def logp(value: Any, eta: Any, dispersion: Any) -> Any:
+        def logp(
+            value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable
+        ) -> TensorVariable:
             return self.log_densities(value, eta, dispersion, pt)
 
-        def random(eta: Floats, dispersion: Floats, *, rng: Any, **_: Any) -> Floats:
+        def random(
+            eta: Floats, dispersion: Floats, *, rng: np.random.Generator, **_: object
+        ) -> Floats:
             return self.simulate(self.likelihood.mean_at(self.size, eta), dispersion, rng)
 
         pm.modelcontext(None).add_coord("cell", length=self.size.size)

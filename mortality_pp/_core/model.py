@@ -120,9 +120,8 @@ class Model(Spec):
         ...         noise = pm.HalfNormal("noise", 0.1)
         ...         pm.StudentT("log_mx", nu=4, mu=log_mx, sigma=noise, observed=seen)
         """
-        cells = Observations.of(
-            data if "weight" in data else with_weights(data, Poisson()), Poisson()
-        )
+        weighted = data if "weight" in data else with_weights(data, Poisson())
+        cells = Observations.of(weighted, Poisson())
         cells.add_to_graph(cells.of_used_cells(log_mx))
 
     def prior(self, name: str, default: Any, dims: str | tuple[str, ...] = ()) -> TensorVariable:
@@ -277,18 +276,20 @@ class Model(Spec):
             raise ValueError("start and checkpoint apply only to method='mle'.")
         if start is not None and not self._engine._takes_start:
             raise ValueError(f"{type(self).__name__} finds its own start. Leave out start.")
-        seed, start = whole_seed(random_seed), None if start is None else frozen(start)
+        seed = whole_seed(random_seed)
+        start = None if start is None else frozen(start)
         with one_blas_thread():
             model, prepared = self._bind(data, priors)
             if message := model._shock_warning(prepared):
                 warn(message, FitWarning)
             store = Checkpoint(checkpoint, to_json(model._spec), prepared, start)
             settings = Settings(draws, tune, chains, cores, seed, bool(progressbar), start, store)
-            return assemble(
-                model, prepared, model._estimate(prepared, method, settings), method, settings.seed
-            )
+            estimate = model._estimate(prepared, method, settings)
+            return assemble(model, prepared, estimate, method, seed)
 
-    def _bind(self, data: Any, priors: Mapping[str, Any] | None) -> tuple[Engine, xr.Dataset]:
+    def _bind(
+        self, data: xr.Dataset | pd.DataFrame, priors: Mapping[str, Any] | None
+    ) -> tuple[Engine, xr.Dataset]:
         model = dataclasses.replace(self, priors={**self.priors, **priors}) if priors else self
         engine = model._engine
         prepared = prepared_for(engine, as_dataset(data, further=True))

@@ -21,6 +21,8 @@ from .shock_search import find_shock_years
 _EDGES = (0, 15, 40, 65, 80, 95)
 _TREND_SPANS = (10, 20, 30)
 _FEWEST_YEARS = 10
+# The latest level is the mean of so many points, and no trend rests on fewer.
+_FEWEST_POINTS = 3
 # Any model is allowed its own view of the far future.
 _YEARS_CHECKED = 30
 # The funnel's half-width at its mouth, in log rates, and the standard errors added to it.
@@ -53,18 +55,22 @@ class _Recent:
     @classmethod
     def of(cls, band: Band, dates: Floats, ordinary: Floats) -> "_Recent | None":
         counted = ordinary & np.isfinite(band.level)
-        dates, levels, variances = dates[counted], band.level[counted], band.variance[counted]
-        if dates.size < 3 or np.ptp(dates) + 1 < _FEWEST_YEARS:
+        dates = dates[counted]
+        levels = band.level[counted]
+        variances = band.variance[counted]
+        if dates.size < _FEWEST_POINTS or np.ptp(dates) + 1 < _FEWEST_YEARS:
             return None
         slopes, errors = [], []
         for span in _TREND_SPANS:
-            count = max(int((dates > dates[-1] - span).sum()), 3)
+            count = max(int((dates > dates[-1] - span).sum()), _FEWEST_POINTS)
             slopes.append(_median_slope(dates[-count:], levels[-count:]))
             errors.append(np.sqrt(variances[-count:].mean() / count) / dates[-count:].std())
+        latest = slice(-_FEWEST_POINTS, None)
+        carried_forward = levels[latest] + slopes[0] * (dates[-1] - dates[latest])
         return cls(
             date=dates[-1],
-            level=float(np.mean(levels[-3:] + slopes[0] * (dates[-1] - dates[-3:]))),
-            level_error=float(np.sqrt(variances[-3:].mean() / 3)),
+            level=float(carried_forward.mean()),
+            level_error=float(np.sqrt(variances[latest].mean() / _FEWEST_POINTS)),
             slopes=np.array(slopes),
             slope_errors=np.array(errors),
             years=np.ptp(dates[-count:]) + 1,
@@ -97,7 +103,8 @@ def _change(log_ratio: float) -> str:
 
 def _breaks(data: xr.Dataset, central: xr.DataArray, asked_slopes: Floats) -> Iterator[_Break]:
     """Yield the breaks of one population, whose time is called `year`."""
-    dates, future = middles(data), middles(central)
+    dates = middles(data)
+    future = middles(central)
     ordinary = ~np.isin(data["year"], find_shock_years(data, pandemic="likely"))
     for band in broad_bands(data, _EDGES):
         recent = _Recent.of(band, dates, ordinary)
@@ -145,19 +152,21 @@ def complaint(data: xr.Dataset, central: xr.DataArray, asked_slopes: Floats) -> 
     data = _recent_data(_by_year(data))
     central = _by_year(central.to_dataset(name="mx"))["mx"]
     central = central.sel(year=slice(None, central["year"].values[0] + _YEARS_CHECKED - 1))
-    keys, found = keys_of(central), []
+    keys = keys_of(central)
+    found = []
     for labels, part in split(data, keys):
         own = central.sel(dict(zip(keys, labels, strict=True)))
-        place = f"for {', '.join(map(str, labels))} " * bool(labels)
+        place = f"for {', '.join(map(str, labels))} " if labels else ""
         found += [
             (each.distance, place + each.description) for each in _breaks(part, own, asked_slopes)
         ]
     if not found:
         return None
-    others = len(found) - 1
-    return (
-        f"The forecast breaks with the recent past: {max(found)[1]}."
-        + f" It also breaks in {others} more age band{'s' * (others > 1)}." * bool(others)
-        + " Try the latest 30 to 50 years alone, fewer ages, jump_off='observed', a "
+    sentences = [f"The forecast breaks with the recent past: {max(found)[1]}."]
+    if others := len(found) - 1:
+        sentences.append(f"It also breaks in {others} more age band{'s' if others > 1 else ''}.")
+    sentences.append(
+        "Try the latest 30 to 50 years alone, fewer ages, jump_off='observed', a "
         "long_term_rate, or a new fit of another model, such as SmoothTrend."
     )
+    return " ".join(sentences)

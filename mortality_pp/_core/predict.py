@@ -161,7 +161,7 @@ def _guided_paths(fitted: Fitted, future: Future, long_term: LongTerm | None) ->
         centre = dataclasses.replace(
             future, past=1, central=True, from_observed=False, with_shocks=False
         )
-        converge(mx, paths_of(fitted, centre), time_of(fitted.data), *long_term)
+        converge(mx, paths_of(fitted, centre), time_of(fitted.data), long_term)
     return mx
 
 

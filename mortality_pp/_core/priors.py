@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from .._errors import check_choice, listing
 from .._numerics.jit import Floats
@@ -34,6 +35,10 @@ _FAMILIES: dict[str, tuple[str | None, ...]] = {
 }
 _STORED_AS_SCALE = {("Exponential", "lam"), ("Gamma", "beta")}
 _ANY_SIGN = {"mu", "lower", "upper"}
+_ON_ALL_NUMBERS = ("Normal", "StudentT", "Laplace", "Cauchy", "Logistic")
+# A start is moved inside by this share of the support's width or of its own size, if that is less.
+_MARGIN = 0.05
+_LEAST_MARGIN = 1e-6
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -82,20 +87,21 @@ class Prior(Spec):
         return f"Prior({self.distribution!r}{given})"
 
 
-def _parameters_of(variable: Any) -> tuple[str, dict[str, Any]]:
+def _parameters_of(variable: TensorVariable) -> tuple[str, dict[str, Floats]]:
+    """Read the name and the parameters of a PyMC distribution from its graph."""
     op = variable.owner.op
-    names = [name for name in _FAMILIES if isinstance(op, getattr(pm, name).rv_type)]
-    if not names:
+    matches = (name for name in _FAMILIES if isinstance(op, getattr(pm, name).rv_type))
+    if (family := next(matches, None)) is None:
         raise ValueError(f"A prior must be one of {', '.join(_FAMILIES)}, not {op}.")
     inputs = op.dist_params(variable.owner)
-    if any(v.owner and hasattr(v.owner.op, "dist_params") for v in ancestors(inputs)):
+    if any(each.owner and hasattr(each.owner.op, "dist_params") for each in ancestors(inputs)):
         raise ValueError("A prior's parameters must be numbers. For a hierarchy, extend the graph.")
     parameters = {}
-    for name, value in zip(_FAMILIES[names[0]], inputs, strict=True):
+    for name, value in zip(_FAMILIES[family], inputs, strict=True):
         if name is not None:
             number = value.eval(mode="FAST_COMPILE")
-            parameters[name] = 1 / number if (names[0], name) in _STORED_AS_SCALE else number
-    return names[0], parameters
+            parameters[name] = 1 / number if (family, name) in _STORED_AS_SCALE else number
+    return family, parameters
 
 
 def as_prior(name: str, value: Any) -> Prior:
@@ -137,7 +143,7 @@ def arguments(prior: Prior, name: str, shape: tuple[int, ...]) -> dict[str, Floa
 
 def variable(
     prior: Prior, name: str, dims: tuple[str, ...] = (), positive: bool = False, **options: Any
-) -> Any:
+) -> TensorVariable:
     """Add a random variable with this prior to the current graph."""
     if positive and support(prior)[0] < 0:
         raise ValueError(
@@ -149,12 +155,14 @@ def variable(
 
 def shaped_variable(
     prior: Prior, name: str, shape: tuple[int, ...], dims: tuple[str, ...] = (), **options: Any
-) -> Any:
+) -> TensorVariable:
     family = getattr(pm, prior.distribution)
     return family(name, **arguments(prior, name, shape), shape=shape, dims=dims or None, **options)
 
 
-def log_density(prior: Prior, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def log_density(
+    prior: Prior, name: str, value: TensorVariable, shape: tuple[int, ...]
+) -> TensorVariable:
     """Return the prior's summed log density at a symbolic value."""
     family = getattr(pm, prior.distribution)
     return pm.logp(family.dist(**arguments(prior, name, shape)), value).sum()
@@ -163,34 +171,44 @@ def log_density(prior: Prior, name: str, value: Any, shape: tuple[int, ...]) -> 
 def support(prior: Prior) -> tuple[float, float]:
     if "lower" in prior.parameters:
         return np.min(prior.parameters["lower"]), np.max(prior.parameters["upper"])
-    if prior.distribution in ("Normal", "StudentT", "Laplace", "Cauchy", "Logistic"):
+    if prior.distribution in _ON_ALL_NUMBERS:
         return -math.inf, math.inf
     return 0.0, 1.0 if prior.distribution == "Beta" else math.inf
 
 
 def inside(prior: Prior, values: Floats) -> Floats:
     """Move starting values into the prior's support."""
-    ends = zip(("lower", "upper"), support(prior), strict=True)
-    low, high = (np.asarray(prior.parameters.get(name, end)) for name, end in ends)
-    margin = np.minimum(0.05 * (high - low), 0.05 * np.abs(values) + 1e-6)
+    lowest, highest = support(prior)
+    low = np.asarray(prior.parameters.get("lower", lowest))
+    high = np.asarray(prior.parameters.get("upper", highest))
+    margin = np.minimum(_MARGIN * (high - low), _MARGIN * np.abs(values) + _LEAST_MARGIN)
     return np.where(values <= low, low + margin, np.where(values >= high, high - margin, values))
+
+
+class _LogScaleForm(NamedTuple):
+    """log p(u) = -precision (u - mean)^2 / 2 + slope u - rate exp(power u), for u = log(value)."""
+
+    mean: Floats | float = 0
+    precision: Floats | float = 0
+    slope: Floats | float = 0
+    rate: Floats | float = 0
+    power: float = 0
 
 
 def log_scale_rows(prior: Prior, name: str, shape: tuple[int, ...]) -> Floats | None:
     """Return the kernels' form of a positive parameter's prior, or None if they have none."""
     given = arguments(prior, name, shape)
-    row: tuple[Any, ...]
     match prior.distribution:
         case "LogNormal":
-            row = (given["mu"], given["sigma"] ** -2, 0, 0, 0)
+            form = _LogScaleForm(mean=given["mu"], precision=given["sigma"] ** -2)
         case "HalfNormal":
-            row = (0, 0, 1, 0.5 / given["sigma"] ** 2, 2)
+            form = _LogScaleForm(slope=1, rate=0.5 / given["sigma"] ** 2, power=2)
         case "Exponential":
-            row = (0, 0, 1, given["lam"], 1)
+            form = _LogScaleForm(slope=1, rate=given["lam"], power=1)
         case "Gamma":
-            row = (0, 0, given["alpha"], given["beta"], 1)
+            form = _LogScaleForm(slope=given["alpha"], rate=given["beta"], power=1)
         case "InverseGamma":
-            row = (0, 0, -given["alpha"], given["beta"], -1)
+            form = _LogScaleForm(slope=-given["alpha"], rate=given["beta"], power=-1)
         case _:
             return None
-    return np.stack(np.broadcast_arrays(*row), axis=-1).reshape(-1, 5).astype(float)
+    return np.stack(np.broadcast_arrays(*form), axis=-1).reshape(-1, len(form)).astype(float)

@@ -9,6 +9,8 @@ from .._sampling.drivers import Draws
 from .likelihoods import Observations
 from .problem import Refit
 
+_BISECTIONS = 45
+
 
 @dataclass(frozen=True)
 class Replicator:
@@ -29,28 +31,27 @@ class Replicator:
         if self.kind == "semiparametric":
             centre = cells.response if self.deaths == "observed" else self.mean
             return cells.simulate(centre, self.dispersion, rng)
-        root = np.sqrt(cells.weight)
-        pool = root * self.residual(cells.response)
-        return self.response_with(rng.choice(pool, pool.size) / root)
+        root_weight = np.sqrt(cells.weight)
+        pool = root_weight * self.residual(cells.response)
+        return self.response_with(rng.choice(pool, pool.size) / root_weight)
 
     def residual(self, response: Floats) -> Floats:
-        deviance = self.observations.likelihood.deviance(
-            response, self.observations.size, self.mean, self.dispersion
-        )
+        """Return the deviance residuals of a response."""
+        cells = self.observations
+        deviance = cells.likelihood.deviance(response, cells.size, self.mean, self.dispersion)
         return np.sign(response - self.mean) * np.sqrt(np.maximum(deviance, 0))
 
     def response_with(self, residual: Floats) -> Floats:
         """Invert `residual` by bisection; where there is no solution, give the nearest bound."""
         cells = self.observations
-        if cells.likelihood.response_name != "deaths":
+        if not cells.likelihood.is_of_deaths:
             return self.mean + residual
-        low, high = (
-            np.zeros(self.mean.size),
-            np.broadcast_to(cells.likelihood.most(cells.size), self.mean.shape),
-        )
-        high = np.minimum(high, (self.mean + 1) * (2 + residual**2) * (1 + 1 / self.dispersion))
-        for _ in range(45):
+        generous_bound = (self.mean + 1) * (2 + residual**2) * (1 + 1 / self.dispersion)
+        low = np.zeros(self.mean.size)
+        high = np.minimum(cells.likelihood.most(cells.size), generous_bound)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            above = self.residual(middle) > residual
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
+            is_too_high = self.residual(middle) > residual
+            low = np.where(is_too_high, low, middle)
+            high = np.where(is_too_high, middle, high)
         return low

@@ -51,13 +51,16 @@ _LEAST_NOISE = 0.012
 # The sds of the walk's yearly step and of the slope's, as shares of the passing noise.
 _WALK_NOISE = 0.6
 _SLOPE_NOISE = 0.15
-_VAGUE = 1e2
+# The level and its slope are otherwise unknown: they have these variances.
+_LEVEL_VARIANCE = 1e2
+_SLOPE_VARIANCE = 1e-2
+_FEWEST_YEARS_FOR_NOISE = 3
 
 
 def _ordinary_noise(band: Band, times: Floats) -> Floats:
     """Return each year's sd of the passing noise, beyond that of sampling."""
     seen = np.isfinite(band.level)
-    if seen.sum() < 3:
+    if seen.sum() < _FEWEST_YEARS_FOR_NOISE:
         return np.full(times.size, _LEAST_NOISE)
     gaps = np.diff(times[seen])
     changes = np.diff(band.level[seen])
@@ -68,8 +71,10 @@ def _ordinary_noise(band: Band, times: Floats) -> Floats:
     surprises = np.abs(changes[near] - slopes * gaps[near])
     # Medians, so that the shocks themselves do not set the scale.
     variance = (np.median(surprises, axis=1) / special.ndtri(0.75)) ** 2
-    real = variance - np.median(sampling[near], axis=1)
-    return np.sqrt(np.maximum(real, 0) / (2 + _WALK_NOISE**2 * np.median(gaps)) + _LEAST_NOISE**2)
+    beyond_sampling = np.maximum(variance - np.median(sampling[near], axis=1), 0)
+    # A change holds the passing noise of both its ends, and the walk's steps between them.
+    noises_in_a_change = 2 + _WALK_NOISE**2 * np.median(gaps)
+    return np.sqrt(beyond_sampling / noises_in_a_change + _LEAST_NOISE**2)
 
 
 def _ordinary_covariance(band: Band, times: Floats) -> Floats:
@@ -78,12 +83,11 @@ def _ordinary_covariance(band: Band, times: Floats) -> Floats:
     since = np.maximum(times[:, None] - times, 0)
     after = times[:, None] >= times
     centred = times - times.mean()
-    return (
-        (after * step_variance * _WALK_NOISE**2) @ after.T
-        + (since * step_variance * _SLOPE_NOISE**2) @ since.T
-        + np.diag(noise**2 + np.nan_to_num(band.variance))
-        + _VAGUE * (1 + np.outer(centred, centred) / 1e4)
-    )
+    walk = (after * step_variance * _WALK_NOISE**2) @ after.T
+    wandering_slope = (since * step_variance * _SLOPE_NOISE**2) @ since.T
+    passing = np.diag(noise**2 + np.nan_to_num(band.variance))
+    unknown_line = _LEVEL_VARIANCE + _SLOPE_VARIANCE * np.outer(centred, centred)
+    return walk + wandering_slope + passing + unknown_line
 
 
 @dataclass(frozen=True)
@@ -103,10 +107,13 @@ class _Events:
     def log_evidence(self, precision: Floats, level: Floats) -> Floats:
         """Return the log Bayes factor of each event in one band, by size, with size 0 first."""
         weighted = self.shapes.transpose(0, 2, 1) @ precision
-        information, score = weighted @ self.shapes, weighted @ level
+        information = weighted @ self.shapes
+        score = weighted @ level
         factors = [np.zeros(len(score))]
         for size in self.sizes:
-            mean, variance = size * self.mean, (size * self.spread) ** 2
+            mean = size * self.mean
+            variance = (size * self.spread) ** 2
+            # The gain in log-likelihood at the mean of z, and then that from its spread.
             at_mean = mean * score.sum(axis=1) - mean**2 * information.sum(axis=(1, 2)) / 2
             rest = score - mean * information.sum(axis=2)
             widened = np.eye(score.shape[1]) + variance * information
@@ -117,7 +124,8 @@ class _Events:
 
 def _runs(times: Floats, is_shock: Floats, suspected: Floats) -> list[_Events]:
     """List the runs of ordinary years that could become a shock, or lengthen one."""
-    count, found = times.size, []
+    count = times.size
+    found = []
     spare = (~is_shock).sum() - _FEWEST_ORDINARY_YEARS
     for length in range(1, min(_LONGEST_SHOCK, spare) + 1):
         # The first years have nothing before them to be in excess of.
@@ -175,6 +183,7 @@ def _search(bands: list[Band], times: Floats, is_shock: Floats, suspected: Float
         if rivals[kind].are_shocks:
             is_shock = is_shock | shape.any(axis=1)
             continue
+        # A lasting change joins the ordinary process, at its likeliest size in each band.
         sizes = np.append(0, rivals[kind].sizes)[evidence[kind][..., best].argmax(axis=1)]
         for covariance, size in zip(covariances, sizes, strict=True):
             covariance += size**2 * shape @ shape.T
@@ -183,7 +192,8 @@ def _search(bands: list[Band], times: Floats, is_shock: Floats, suspected: Float
 
 def _in_pandemic(data: xr.Dataset) -> Floats:
     """Flag the periods that are mostly pandemic years."""
-    first, widths = data["year"].values[:, None], period_widths(data)
+    first = data["year"].values[:, None]
+    widths = period_widths(data)
     held = (first <= PANDEMIC_YEARS) & (first + widths[:, None] > PANDEMIC_YEARS)
     return held.sum(axis=1) > widths / 2
 

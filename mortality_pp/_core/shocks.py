@@ -10,83 +10,23 @@ from numbers import Real
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from .._data.dataset import cell_weights, observed_rates, one_population
+from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, check_choice, check_count, listing, spans, warn
 from .._numerics.jit import Floats
 from .engine import Fitted, Future
 from .model import Family
+from .shock_effects import FADE_PRIOR, coming_effects, past_effects
 from .shock_search import find_shock_years
 from .spec import FrozenMap
 
 AUTO = "auto"
-# With AUTO, the share of an excess that lasts into the next year has this beta prior.
-_FADE_PRIOR = (2.0, 2.0)
-# With AUTO, a forecast meets a new shock once in 40 years. Its log excess is gamma, and
-# it spares children.
-_YEARLY_CHANCE = 0.025
-_MEAN_SIZE = 0.1
-_SIZE_SHAPE = 2.0
-_SPARED_AGE = 15
-
-# Ages share an effect until they hold this many years of age and expected deaths.
-_NARROWEST_BAND, _FEWEST_DEATHS = 5, 100
-
-
-def _bands(expected: Floats, widths: Floats) -> Floats:
-    """Return a 0/1 matrix (age, band), filling bands from the oldest age down."""
-    numbers, band, deaths, span = np.empty(expected.size, int), 0, 0.0, 0.0
-    for x in reversed(range(expected.size)):
-        if (
-            deaths >= _FEWEST_DEATHS
-            and span >= _NARROWEST_BAND
-            and expected[: x + 1].sum() >= _FEWEST_DEATHS
-        ):
-            band, deaths, span = band + 1, 0.0, 0.0
-        numbers[x], deaths, span = band, deaths + expected[x], span + widths[x]
-    return np.eye(band + 1)[numbers]
-
-
-def _effects(
-    fitted: Fitted, baseline: Floats, year: xr.Dataset, rng: np.random.Generator
-) -> Floats:
-    """Return (draw, age) of the log ratio of one year's rates to the `baseline`."""
-    weight, widths = (
-        year["shock_weight"].values,
-        np.minimum(year["age_width"].values, _NARROWEST_BAND),
-    )
-    if "deaths" in year:
-        expected = baseline * (weight * year["exposure"].fillna(0).values)
-        bands = _bands(expected.mean(axis=0), widths)
-        # One more death on each side keeps a band without deaths, or without data, near no effect.
-        deaths = np.tile(weight * year["deaths"].fillna(0).values @ bands + 1, (fitted.count, 1))
-        return (
-            np.log((rng.gamma(deaths) if fitted.count > 1 else deaths) / (expected @ bands + 1))
-            @ bands.T
-        )
-    weight = weight * (year["mx"].values > 0)
-    bands, gaps = (
-        _bands(_FEWEST_DEATHS * (weight > 0), widths),
-        np.log(np.where(weight > 0, observed_rates(year), 1) / baseline),
-    )
-    return (weight * gaps) @ bands / np.maximum(weight @ bands, 1e-300) @ bands.T
-
-
-def _coming_shocks(ages: Floats, ahead: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draw (path, age, year) of J[t] = fade J[t-1] + N[t] Y[t], so many years `ahead`."""
-    shape = (count, ahead.max())
-    starts = rng.random(shape) < _YEARLY_CHANCE
-    excess = starts * rng.gamma(_SIZE_SHAPE, _MEAN_SIZE / _SIZE_SHAPE, shape)
-    fade = rng.beta(*_FADE_PRIOR, count)
-    for year in range(1, shape[1]):
-        excess[:, year] += fade * excess[:, year - 1]
-    adults = special.expit((ages - _SPARED_AGE) / 5)
-    return adults[:, None] * excess[:, None, ahead - 1]
 
 
 @dataclass(frozen=True, repr=False)
 class WithShocks(Family):
+    """A family that can keep some years out of its trend."""
+
     _: KW_ONLY
     shock_years: Sequence[int] | str = ()
     half_life: float | None = None
@@ -104,9 +44,8 @@ class WithShocks(Family):
         self._set(year_weights=weights)
         if not all(0 <= weight < np.inf for weight in weights.values()):
             raise ValueError("year_weights must give each year a number of at least 0.")
-        if self.half_life is not None and not (
-            isinstance(self.half_life, Real) and self.half_life > 0 and self.shock_years
-        ):
+        is_positive = isinstance(self.half_life, Real) and self.half_life > 0
+        if self.half_life is not None and not (is_positive and self.shock_years):
             raise ValueError("half_life must be a positive number of years, and needs shock_years.")
         super().__post_init__()
 
@@ -137,9 +76,8 @@ class WithShocks(Family):
         if not set(years) & set(marked):
             warn(f"The data hold none of the marked years ({listing(marked)}).", DataWarning)
             return data
-        weight = cell_weights(data) * data["year"].copy(
-            data=[self.year_weights.get(year, 1.0) for year in years]
-        )
+        year_weights = [self.year_weights.get(year, 1.0) for year in years]
+        weight = cell_weights(data) * data["year"].copy(data=year_weights)
         is_shock = data["year"].isin(shock_years)
         if is_shock.all():
             raise DataError("Every year of the data is a shock year, which leaves no trend to fit.")
@@ -158,35 +96,10 @@ class WithShocks(Family):
         years = self._shock_years_in(fitted.data)
         if not years.size:
             return fitted.posterior
-        parts = np.array_split(np.arange(fitted.count), -(-fitted.count // 500))
-        baseline = np.concatenate(
-            [
-                fitted.model._rates(fitted.take(part), None).sel(year=years).values[0]
-                for part in parts
-            ]
-        )
-        data = fitted.data.fillna({"shock_weight": 0})
-        effects = np.stack(
-            [
-                _effects(fitted, baseline[..., i], data.sel(year=year), rng)
-                for i, year in enumerate(years)
-            ],
-            -1,
-        )
-        shape = (
-            fitted.posterior.sizes["chain"],
-            fitted.posterior.sizes["draw"],
-            *effects.shape[1:],
-        )
-        shock = xr.DataArray(
-            effects.reshape(shape),
-            {"age": fitted.data["age"].values, "shock_year": years},
-            ("chain", "draw", "age", "shock_year"),
-        )
-        posterior = fitted.posterior.assign(shock=shock)
-        if self.shock_years == AUTO and not self.half_life and years[-1] == data["year"][-1]:
-            fade = rng.beta(*_FADE_PRIOR, shape[:2]) if fitted.count > 1 else [[0.5]]
-            posterior["shock_fade"] = (("chain", "draw"), fade)
+        posterior = fitted.posterior.assign(shock=_shocks(fitted, years, rng))
+        ends_in_shock = years[-1] == fitted.data["year"][-1]
+        if self.shock_years == AUTO and not self.half_life and ends_in_shock:
+            posterior["shock_fade"] = (("chain", "draw"), _fades(fitted, rng))
         return posterior
 
     def _fade(self, fitted: Fitted) -> Floats | float:
@@ -196,17 +109,44 @@ class WithShocks(Family):
         return 0.5 ** (1 / self.half_life) if self.half_life else 0.0
 
     def _add_shocks(self, fitted: Fitted, mx: xr.DataArray, future: Future | None = None) -> None:
-        ahead = mx["year"].values - fitted.data["year"].values[-1]
+        last_year = fitted.data["year"].values[-1]
+        ahead = mx["year"].values - last_year
         if future and not future.central and self.shock_years == AUTO:
-            coming = _coming_shocks(mx["age"].values, ahead[ahead > 0], fitted.count, future.rng)
+            coming = coming_effects(mx["age"].values, ahead[ahead > 0], fitted.count, future.rng)
             mx.values[..., future.past :] *= np.exp(coming).reshape(*mx.shape[:-1], -1)
         if "shock" not in fitted.posterior:
             return
         shock = fitted.posterior["shock"].sel(age=mx["age"].values)
-        shock_years, fade = shock["shock_year"].values, self._fade(fitted)
+        shock_years = shock["shock_year"].values
+        fade = self._fade(fitted)
         for place, year in enumerate(mx["year"].values):
             if year in shock_years:
                 mx.values[..., place] *= np.exp(shock.sel(shock_year=year).values)
             # Where later years are observed, they show what has remained.
-            elif ahead[place] > 0 and shock_years[-1] == fitted.data["year"][-1]:
+            elif ahead[place] > 0 and shock_years[-1] == last_year:
                 mx.values[..., place] *= np.exp(shock.values[..., -1] * fade ** ahead[place])
+
+
+def _shocks(fitted: Fitted, years: Floats, rng: np.random.Generator) -> xr.DataArray:
+    """Return each draw's effects of these shock years."""
+    parts = fitted.in_parts(fitted.data["weight"].size)
+    baseline = np.concatenate(
+        [fitted.model._rates(part, None).sel(year=years).values[0] for part in parts]
+    )
+    data = fitted.data.fillna({"shock_weight": 0})
+    effects = [
+        past_effects(baseline[..., place], data.sel(year=year), rng)
+        for place, year in enumerate(years)
+    ]
+    return xr.DataArray(
+        np.stack(effects, axis=-1).reshape(*fitted.sample_shape, -1, years.size),
+        {"age": data["age"].values, "shock_year": years},
+        ("chain", "draw", "age", "shock_year"),
+    )
+
+
+def _fades(fitted: Fitted, rng: np.random.Generator) -> Floats:
+    """Draw the fade from its prior, of which the data say nothing; for one draw, give its mean."""
+    if fitted.count > 1:
+        return rng.beta(*FADE_PRIOR, fitted.sample_shape)
+    return np.full(fitted.sample_shape, FADE_PRIOR[0] / sum(FADE_PRIOR))

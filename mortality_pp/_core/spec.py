@@ -60,21 +60,23 @@ class Spec:
             object.__setattr__(self, name, value)
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, the positional ones first."""
         fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
         return {field.name: getattr(self, field.name) for field in fields if field.init}
 
     @classmethod
     def _summary(cls) -> str:
-        return " ".join((cls.__doc__ or "").split("\n\n")[0].replace("`", "").split()).split(
-            " Options as in"
-        )[0]
+        """Return the docstring's first paragraph as one plain line."""
+        paragraph = (cls.__doc__ or "").split("\n\n")[0]
+        line = " ".join(paragraph.replace("`", "").split())
+        return line.split(" Options as in")[0]
 
     def _repr_html_(self) -> str:
-        shown = {k: v for k, v in self._arguments().items() if v not in (None, (), {})}
         rows = "".join(
             f'<tr><th>{name}</th><td style="text-align: left">'
             f"<code>{escape(repr(value))}</code></td></tr>"
-            for name, value in shown.items()
+            for name, value in self._arguments().items()
+            if value not in (None, (), {})
         )
         return (
             f"<p><b>{escape(type(self).__name__)}</b>: "
@@ -83,8 +85,12 @@ class Spec:
 
     def __repr__(self) -> str:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        given = {k: v for k, v in self._arguments().items() if v != defaults[k] and v != {}}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        given = [
+            f"{name}={value!r}"
+            for name, value in self._arguments().items()
+            if value not in (defaults[name], {})
+        ]
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 def _public(name: str) -> type[Spec] | None:

@@ -91,7 +91,8 @@ class _InterruptWatch:
     """On one core PyMC answers Ctrl-C by going on to the next chain. This notices that."""
 
     def __init__(self, length: int):
-        self._length, self._seen = length, 0
+        self._length = length
+        self._seen = 0
 
     def __call__(self, trace: Any, draw: Any) -> None:
         if self._seen != draw.chain * self._length + draw.draw_idx:

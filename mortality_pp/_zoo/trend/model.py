@@ -1,6 +1,18 @@
 """The smooth-trend model: its priors and its graph.
 
-`dynamics` gives the equations of kappa, and `bases` the fixed functions of age.
+    log m[x, t] = alpha[x] + drift v(x) (t - mean t) + sum_j f_j(x) kappa[j, t] + gamma[t - x]
+    deaths[x, t] ~ negative binomial, with mean m exposure and dispersion / s[t]^2
+
+    kappa[j, t] = level[j, t] + sigma_passing s[t] e, less its mean over the fitted years
+    level[j, t] = level[j, t-1] + slope[j, t] + sigma_trend s[t] u
+    slope[j, t] = damping slope[j, t-1] + slope_ratio sigma_trend s[t] w
+    gamma is a stationary AR(1) series, with coefficient 0.92 and sd sigma_cohort
+
+e, u and w are independent standard normals. The rest is fixed before the fit: f (`age_basis`) are
+smooth functions of age, v (`drift_loading`) is a mix of them, and s (`era_scale`) is 1 in the
+latest 30 years and grows by 1 for every 30 before them. alpha is normal around a straight line
+through the crude log rates: a common level (sd 2), a smooth curve (sd 1.5), and each age's own
+error (sd 0.02; 1.5 for infants, and 0.3 for an open group). `bases` builds those.
 """
 
 import math
@@ -36,6 +48,7 @@ PRIORS = {
     "dispersion": Prior("LogNormal", mu=math.log(4000), sigma=1.2),
     "drift": Prior("Normal", mu=-0.015, sigma=0.005),
 }
+_FEWEST_YEARS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,13 +98,12 @@ class SmoothTrend(WithShocks):
         priors.check_names(self.priors, PRIORS)
         if not (0 <= self.damping < 1 and 0 <= self.slope_ratio < np.inf):
             raise ValueError("damping must be from 0 to below 1, and slope_ratio at least 0.")
-        check_count("lookback", 70 if self.lookback is None else self.lookback, 5)
+        if self.lookback is not None:
+            check_count("lookback", self.lookback, _FEWEST_YEARS)
         for name, prior in self.priors.items():
-            if (
-                prior.distribution != "Normal"
-                if name == "drift"
-                else priors.support(prior) != (0, np.inf)
-            ):
+            is_normal = prior.distribution == "Normal"
+            is_positive = priors.support(prior) == (0, np.inf)
+            if not (is_normal if name == "drift" else is_positive):
                 raise ValueError(
                     "The prior of drift must be normal, and the others on all positive numbers."
                 )
@@ -101,9 +113,10 @@ class SmoothTrend(WithShocks):
         problem, data = self._bound(data)
         problem.layout.add_coords()
 
-        def vector(name: str, *scales: Any) -> TensorVariable:
-            dims, share = problem.layout.dims[name], problem.share(name)
-            return problem.vectors[name].add_to_graph(name, list(scales), dims, share)
+        def vector(name: str, *scales: TensorVariable | float) -> TensorVariable:
+            """Add one of the normal vectors that `_vectors` defines."""
+            dims = problem.layout.dims[name]
+            return problem.vectors[name].add_to_graph(name, list(scales), dims, problem.share(name))
 
         # The age profile is smooth around a straight line through the crude log rates.
         alpha = vector("alpha", 1.0)
@@ -157,13 +170,14 @@ class SmoothTrend(WithShocks):
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         data = likelihoods.with_weights(data, self._likelihood)
-        grid.check_enough(data["weight"], "SmoothTrend", 5)
-        ages, widths = data["age"].values, data["age_width"].values
-        x = central_ages(ages, widths)
-        basis = bases.age_basis(x)
+        grid.check_enough(data["weight"], "SmoothTrend", _FEWEST_YEARS)
+        ages = data["age"].values
+        widths = data["age_width"].values
+        middle_ages = central_ages(ages, widths)
+        basis = bases.age_basis(middle_ages)
         data = data.assign(
             age_basis=(("age", "basis"), basis),
-            drift_loading=("age", bases.drift_loading(x, basis)),
+            drift_loading=("age", bases.drift_loading(middle_ages, basis)),
             era_scale=("year", era_scale(middles(data))),
         )
         single_years = (period_widths(data) == 1).all()
