@@ -1,14 +1,18 @@
+import datetime
+import os
 from pathlib import Path
 
 import arviz as az
 import h5py
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import mortality_pp as mpp
 from mortality_pp._compat import groups_of
 
-from support import danes, lee_carter
+from support import QUIET, danes, lee_carter, short_fit
 
 
 @pytest.fixture
@@ -38,13 +42,82 @@ def test_a_users_own_model_comes_back():
     xr.testing.assert_identical(*forecasts)
 
 
+def test_a_replaced_file_loads_as_the_new_fit_while_the_old_one_is_open(saved):
+    with xr.open_datatree(saved, engine="h5netcdf"):
+        mpp.save(lee_carter("mle"), saved)
+        assert mpp.load(saved).posterior.attrs["method"] == "mle"
+
+
+def _assert_comes_back(fit):
+    path = f"{fit.posterior.attrs['method']}.nc"
+    mpp.save(fit, path)
+    again = mpp.load(path)
+    for name, group in groups_of(fit).items():
+        xr.testing.assert_identical(groups_of(again)[name], group)
+    xr.testing.assert_identical(mpp.rates(again), mpp.rates(fit))
+    assert az.from_netcdf(path).posterior["kappa"].shape == fit.posterior["kappa"].shape
+    return again
+
+
+NOTES = {
+    "provisional": True,
+    "revised": None,
+    "sources": {"deaths": ["register", 2], 3: (np.False_, 1.5)},
+    "one": [1],
+    "huge": 2**70,
+    "flags": np.array([True, False]),
+    "fetched": datetime.date(2020, 1, 2),
+    "text": "two\nlines\0",
+    "NAME": "reserved by HDF5",
+    7: "not named by text",
+    # A reader of netCDF would apply these to the values.
+    "scale_factor": 1000,
+    "_FillValue": "none",
+    "units": "deaths since 1990",
+}
+
+
+def test_notes_on_the_data_come_back_and_change_no_value():
+    data = danes((60, 69), (2000, 2012)).assign_attrs(NOTES)
+    data["deaths"].attrs = NOTES
+    fit = mpp.LeeCarter().fit(data, method="mle")
+    fit.attrs.update(checked=False, folder=Path("data"))
+    again = _assert_comes_back(fit)
+    assert again.constant_data.attrs["provisional"] is True
+    assert again.constant_data["deaths"].attrs["revised"] is None
+    assert again.attrs == {"checked": False, "folder": "data"}
+
+
+BOTH = danes((60, 69), (2000, 2012), None)
+KEYED = {
+    "categorical": BOTH.assign_coords(sex=pd.CategoricalIndex(["f", "m"], ["m", "f", "x"], True)),
+    "stacked": BOTH.expand_dims(region=[7]).stack(population=["region", "sex"]),
+    "slashed": BOTH.rename(sex="sex/gender").assign_coords({"sex/gender": ["f/w", "m"]}),
+    "spaced": BOTH.rename(sex="sex at birth"),
+    "intervals": BOTH.assign_coords(sex=pd.interval_range(0, 2)).rename(sex="income"),
+    "mixed": BOTH.assign_coords(sex=np.array([1, "1"], dtype=object)),
+}
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+@pytest.mark.parametrize("data", KEYED.values(), ids=KEYED)
+def test_any_key_comes_back(data):
+    (key,) = set(data.dims) - {"age", "year"}
+    again = _assert_comes_back(short_fit(mpp.CommonAgeEffect(), data, draws=5, tune=5))
+    assert mpp.rates(again).indexes[key].equals(data.indexes[key])
+    alone = mpp.LeeCarter().fit(data.isel({key: 1}), method="mle")
+    label = data.indexes[key][1]
+    assert mpp.rates(_assert_comes_back(alone))[key].item() == label
+    kept = mpp.fit_many(mpp.LeeCarter(), data, method="mle", checkpoint="kept", **QUIET)
+    assert mpp.rates(kept[label]).equals(mpp.rates(alone))
+
+
 def test_an_interrupted_save_leaves_the_old_file(saved, monkeypatch):
-    def interrupt(self, path, **options):
-        Path(path).write_bytes(b"half")
+    def interrupt(descriptor):
         raise KeyboardInterrupt
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupt)
+    monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         mpp.save(lee_carter("mle"), saved)
     assert list(Path().iterdir()) == [saved]

@@ -18,7 +18,7 @@ from .._core.predict import rates
 from .._core.problem import without_helpers
 from .._data.dataset import keys_of, time_of
 from .._errors import DataError, check_count, collected
-from .._files import PathLike, replacing
+from .._files import PathLike, write_whole
 from .._workflow import overview
 from .._workflow.ensemble import Ensemble, ensemble_members
 from .._workflow.judge import goodness_of_fit
@@ -227,8 +227,7 @@ def write(
         ", ".join([fitted.model._title, *labels]),
         [*verdicts, *parts, html.section("Provenance", [_provenance(fitted, seed)])],
     )
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    write_whole(path, text.encode())
 
 
 def report(

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 
-from .._checkpoint import check_seeded, claim_folder
+from .._checkpoint import Checkpoint, check_seeded
 from .._compat import Fit
 from .._core.engine import Seed, whole_seed
 from .._core.model import Model
 from .._core.spec import to_json
 from .._data.dataset import as_dataset, keys_of, split
 from .._errors import DataError, FitWarning, check_choice, listing, warn
-from .._files import PathLike, unique_stems
+from .._files import Labels, PathLike, unique_stems
 from .parallel import attempt, run_tasks, task_seed
-from .storage import load, save
+from .storage import file_content, load
+
+_Value = TypeVar("_Value")
 
 
 class Fits(Mapping[Any, Fit]):
@@ -36,7 +38,8 @@ class Fits(Mapping[Any, Fit]):
     """
 
     def __init__(self, fits: Mapping[Any, Fit | Path], failures: Mapping[Any, str]):
-        self._fits, self.failures = dict(fits), dict(failures)
+        self._fits = dict(fits)
+        self.failures = dict(failures)
 
     def __getitem__(self, label: Any) -> Fit:
         if label in self.failures:
@@ -51,9 +54,8 @@ class Fits(Mapping[Any, Fit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"Fits({listing(self)}" + (
-            f"; failed: {listing(self.failures)})" if self.failures else ")"
-        )
+        failed = f"; failed: {listing(self.failures)}" if self.failures else ""
+        return f"Fits({listing(self)}{failed})"
 
 
 def _fit(model: Model, data: xr.Dataset, options: dict[str, Any]) -> Fit:
@@ -66,6 +68,35 @@ def _is_whole(path: Path) -> bool:
     except DataError:
         return False
     return True
+
+
+def _split_dims(data: xr.Dataset, by: str | Sequence[str] | None) -> list[str]:
+    if by is None:
+        by = keys_of(data)
+    dims = [by] if isinstance(by, str) else list(by)
+    if not dims or not set(dims) <= set(data.dims) - {"age"}:
+        raise DataError(
+            f"by must name dimensions to split along; the data have {listing(data.dims)}."
+        )
+    return dims
+
+
+def _warn_of_failures(failures: Mapping[Labels, str], count: int) -> None:
+    labels, error = next(iter(failures.items()))
+    warn(
+        f"{len(failures)} of {count} fits failed; see .failures. The first, "
+        f"{listing(labels)}: {error}",
+        FitWarning,
+    )
+
+
+def _by_users_label(results: Mapping[Labels, _Value], order: list[Labels]) -> dict[Any, _Value]:
+    """Put results in the data's order, under a bare label where there is only one key."""
+    return {
+        labels if len(labels) > 1 else labels[0]: results[labels]
+        for labels in order
+        if labels in results
+    }
 
 
 def fit_many(
@@ -117,31 +148,23 @@ def fit_many(
     """
     check_seeded(checkpoint, random_seed)
     check_choice("method", method, model._engine._methods)
-    data, seed = as_dataset(data, further=True), whole_seed(random_seed)
-    dims = keys_of(data) if by is None else [by] if isinstance(by, str) else list(by)
-    if not dims or not set(dims) <= set(data.dims) - {"age"}:
-        raise DataError(
-            f"by must name dimensions to split along; the data have {listing(data.dims)}."
-        )
-    options, parts = (
-        {"method": method, "draws": draws, "tune": tune, "chains": chains},
-        dict(split(data, dims)),
-    )
-    paths: dict[Any, Path] = {}
+    data = as_dataset(data, further=True)
+    seed = whole_seed(random_seed)
+    dims = _split_dims(data, by)
+    parts = dict(split(data, dims))
+    options = {"method": method, "draws": draws, "tune": tune, "chains": chains}
+
+    store = Checkpoint()
+    paths: dict[Labels, Path] = {}
     if checkpoint is not None:
-        folder = claim_folder(
-            checkpoint,
-            "fit_many",
-            to_json(model._engine._storable(data)._spec),
-            data,
-            dims,
-            options,
-            seed,
-        )
-        paths = {
-            labels: folder / f"{stem}.nc" for labels, stem in unique_stems("fit", parts).items()
-        }
-    found: dict[Any, Any] = {labels: path for labels, path in paths.items() if _is_whole(path)}
+        specification = to_json(model._engine._storable(data)._spec)
+        store = Checkpoint(checkpoint, "fit_many", specification, data, dims, options, seed)
+        stems = unique_stems("fit", parts)
+        paths = {labels: store.path_of(f"{stem}.nc") for labels, stem in stems.items()}
+    found: dict[Labels, Fit | Path] = {
+        labels: path for labels, path in paths.items() if _is_whole(path)
+    }
+
     tasks = {
         labels: (_fit, model, part, options | {"random_seed": task_seed(seed, *labels)})
         for labels, part in parts.items()
@@ -149,28 +172,16 @@ def fit_many(
     }
     failures = {}
     for labels, outcome in run_tasks(attempt, tasks, cores, "Fitting" if progressbar else None):
-        if outcome.error:
+        if outcome.error is not None:
             failures[labels] = outcome.error
-        elif paths:
-            save(outcome.value, found.setdefault(labels, paths[labels]))
+        elif store.is_kept:
+            store.write(paths[labels], file_content(outcome.value))
+            found[labels] = paths[labels]
         else:
             found[labels] = outcome.value
         for category, message in outcome.warnings:
             warn(f"{listing(labels)}: {message}", category)
     if failures:
-        labels, error = next(iter(failures.items()))
-        warn(
-            f"{len(failures)} of {len(parts)} fits failed; see .failures. The first, "
-            f"{listing(labels)}: {error}",
-            FitWarning,
-        )
-    return Fits(
-        *(
-            {
-                labels if len(dims) > 1 else labels[0]: each[labels]
-                for labels in parts
-                if labels in each
-            }
-            for each in (found, failures)
-        )
-    )
+        _warn_of_failures(failures, len(parts))
+    order = list(parts)
+    return Fits(_by_users_label(found, order), _by_users_label(failures, order))

@@ -1,17 +1,58 @@
 """Fits as netCDF files."""
 
+import io
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from .._compat import Fit, groups_of, make_fit
+from .._compat import Fit, as_tree, groups_of, make_fit
 from .._core.engine import Fitted
 from .._core.spec import ClassNotDefined, is_public
 from .._data.limits import MOST_RESULT_VALUES
 from .._errors import DataError
-from .._files import PathLike, replacing
+from .._files import PathLike, write_whole
 from .._version import FORMAT_VERSION
+from .netcdf_form import restored_attrs, restored_group, stored_attrs, stored_group
+
+# Twice the bytes of the largest result: a fit may hold a log-likelihood and replicates.
+_MOST_BYTES = 16 * MOST_RESULT_VALUES
+# What HDF5, xarray and the models raise for content that they cannot make sense of.
+_SIGNS_OF_BAD_CONTENT = (
+    OSError,
+    ValueError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    AttributeError,
+    IndexError,
+)
+
+
+def _checksummed(group: xr.DataTree) -> dict[str, dict[str, bool]]:
+    """Return the encoding that turns a damaged number into an error on loading."""
+    return {
+        str(name): {"fletcher32": True}
+        for name, values in group.data_vars.items()
+        if values.ndim and values.size and values.dtype.kind == "f"
+    }
+
+
+def file_content(fit: Fit) -> memoryview:
+    """Return the bytes of the file that holds this fit."""
+    _check_usable(fit)
+    content = io.BytesIO()
+    try:
+        tree = as_tree({name: stored_group(group) for name, group in groups_of(fit).items()})
+        tree.attrs = {**stored_attrs(fit.attrs), "format_version": FORMAT_VERSION}
+        encoding = {group.path: _checksummed(group) for group in tree.children.values()}
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    except _SIGNS_OF_BAD_CONTENT as error:
+        raise DataError(
+            f"Cannot save this fit: netCDF cannot hold one of its names or values ({error}). "
+            "Rename or drop that variable."
+        ) from None
+    return content.getbuffer()
 
 
 def save(fit: Fit, path: PathLike) -> None:
@@ -25,26 +66,17 @@ def save(fit: Fit, path: PathLike) -> None:
         The result of a model's `fit`, with any groups added since.
     path : path
 
+    Raises
+    ------
+    OSError
+        If the file cannot be written. Its folder is then as it was.
+
     Examples
     --------
     >>> fit = mpp.LeeCarter().fit(mpp.datasets.denmark().sel(sex="male"), method="mle")
     >>> mpp.save(fit, "fit.nc")
     """
-    _check_usable(fit)
-    groups = {name: group.drop_encoding() for name, group in groups_of(fit).items()}
-    # Checksums turn a damaged number into an error on loading.
-    encoding = {
-        f"/{name}": {
-            k: {"fletcher32": True}
-            for k, v in group.items()
-            if v.ndim and v.size and v.dtype.kind == "f"
-        }
-        for name, group in groups.items()
-    }
-    root = xr.Dataset(attrs={**fit.attrs, "format_version": FORMAT_VERSION})
-    with replacing(path) as scratch:
-        tree = xr.DataTree.from_dict({"/": root, **groups})
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    write_whole(path, file_content(fit))
 
 
 def _check_header(tree: xr.DataTree) -> None:
@@ -57,13 +89,8 @@ def _check_header(tree: xr.DataTree) -> None:
             f"it has the newer format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade mortality_pp"
         )
-    if tree.nbytes > 16 * MOST_RESULT_VALUES:
+    if tree.nbytes > _MOST_BYTES:
         raise DataError(f"it would take {tree.nbytes / 1e9:,.0f} GB of memory")
-
-
-def _with_plain_text(group: xr.Dataset) -> xr.Dataset:
-    text = {k: v.variable.astype(str) for k, v in group.coords.items() if v.dtype == object}
-    return group.assign_coords(text).drop_encoding()
 
 
 def _check_usable(fit: Fit) -> None:
@@ -73,6 +100,20 @@ def _check_usable(fit: Fit) -> None:
         return  # The draws still open, and whatever needs the class will say so.
     if is_public(fitted.model._spec):  # A user's own code runs only when it is called for.
         fitted.model._rates(fitted.take(np.zeros(1, dtype=int)), None)
+
+
+def _read(file: Path) -> Fit:
+    # Given a path, xarray would reuse an earlier file of that name that is still open elsewhere.
+    with (
+        file.open("rb") as content,
+        xr.open_datatree(content, engine="h5netcdf", phony_dims="access") as tree,
+    ):
+        _check_header(tree)
+        fit = make_fit({name: restored_group(group) for name, group in groups_of(tree).items()})
+        attrs = restored_attrs(tree.attrs)
+    attrs.pop("format_version", None)
+    fit.attrs.update(attrs)
+    return fit
 
 
 def load(path: PathLike) -> Fit:
@@ -105,25 +146,11 @@ def load(path: PathLike) -> Fit:
     if not file.is_file():
         raise DataError(f"Cannot load {path}: there is no such file. Check the path.")
     try:
-        with xr.open_datatree(file.resolve(), engine="h5netcdf", phony_dims="access") as tree:
-            _check_header(tree)
-            groups = {
-                k: _with_plain_text(node.to_dataset().load()) for k, node in tree.children.items()
-            }
-            fit = make_fit(groups)
-            fit.attrs.update({k: v for k, v in tree.attrs.items() if k != "format_version"})
+        fit = _read(file)
         _check_usable(fit)
     except DataError as error:
         raise DataError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        AttributeError,
-        IndexError,
-    ) as error:
+    except _SIGNS_OF_BAD_CONTENT as error:
         raise DataError(
             f"Cannot load {path}: it is truncated, damaged or not a saved fit ({error}). "
             "Copy or save it again."
