@@ -25,5 +25,7 @@ def denmark() -> xr.Dataset:
     {'age': 100, 'year': 39, 'sex': 2}
     """
     package = Path(__file__).parent
-    installed, checkout = package / "_bundled", package.parent / "data"
-    return _read((installed if installed.is_dir() else checkout) / "denmark.csv", open_age=99)
+    folder = package / "_bundled"
+    if not folder.is_dir():  # A checkout keeps the data beside the package.
+        folder = package.parent / "data"
+    return _read(folder / "denmark.csv", open_age=99)

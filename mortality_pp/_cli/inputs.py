@@ -3,13 +3,15 @@
 import ast
 import re
 from argparse import Namespace
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, cast
 
 import xarray as xr
 
-from .._data.dataset import keys_of, split
+from .._data.dataset import keys_of, split, time_of
 from .._data.files.read import read
+from .._data.keys import folded
 from .._errors import DataError, listing
 from ..datasets import denmark
 
@@ -17,31 +19,57 @@ if TYPE_CHECKING:
     from .._core.model import Model
 
 
+def _places(labels: list[str], wanted: str, dim: str) -> list[int]:
+    """Find a label as it is written, or else in any case, or else as a list with commas."""
+    if wanted in labels:
+        return [labels.index(wanted)]
+    places = [place for place, label in enumerate(labels) if folded(label) == folded(wanted)]
+    if places:
+        return places
+    if "," in wanted:
+        return [place for each in wanted.split(",") for place in _places(labels, each, dim)]
+    raise DataError(f"The data have no {dim} {wanted!r}; they have {listing(labels, 12)}.")
+
+
 def _select(data: xr.Dataset, key: str, wanted: list[str]) -> xr.Dataset:
     dim = next((str(dim) for dim in data.dims if str(dim).lower() == key), None)
     if dim is None:
         raise DataError(f"The data have no {key!r} to select by; they have {listing(data.dims)}.")
-    labels, places = [str(label) for label in data[dim].values], []
-    for text in wanted:
-        for value in [text] if text.lower() in map(str.lower, labels) else text.split(","):
-            matches = [i for i, label in enumerate(labels) if label.lower() == value.lower()]
-            if not matches:
-                raise DataError(
-                    f"The data have no {dim} {value!r}; they have {listing(labels, 12)}."
-                )
-            places += [labels.index(value)] if value in labels else matches
-    return data.isel({dim: sorted(set(places))})
+    labels = [str(label) for label in data[dim].values]
+    places = {place for text in wanted for place in _places(labels, text, dim)}
+    return data.isel({dim: sorted(places)})
+
+
+def _within(data: xr.Dataset, dim: str, limits: Sequence[float] | None) -> xr.Dataset:
+    if limits is None:
+        return data
+    if dim not in data.dims:
+        raise DataError(f"The data have no {dim}s to select from.")
+    labels = data[dim].values
+    data = data.sel({dim: slice(*limits)})
+    if not data.sizes[dim]:
+        raise DataError(
+            f"None of those {dim}s is in the data, which cover {labels[0]}-{labels[-1]}."
+        )
+    return data
 
 
 def given_data(options: Namespace) -> xr.Dataset:
-    reading = {
-        name: getattr(options, name)
-        for name in ("values", "exposure", "sheet", "open_age", "decimal", "encoding")
-    }
-    reading["columns"] = dict(options.column) or options.columns
     if options.file is None:
         return denmark()
-    return read(options.file, options.exposure_file, **reading)
+    return read(
+        options.file,
+        options.exposure_file,
+        values=options.values,
+        columns=dict(options.column) or options.columns,
+        exposure=options.exposure,
+        # The labels are selected later; here their columns only have to be kept.
+        select={key: ... for key, _ in options.select},
+        sheet=options.sheet,
+        open_age=options.open_age,
+        decimal=options.decimal,
+        encoding=options.encoding,
+    )
 
 
 def selected_data(options: Namespace) -> xr.Dataset:
@@ -49,43 +77,33 @@ def selected_data(options: Namespace) -> xr.Dataset:
 
 
 def selected(data: xr.Dataset, options: Namespace, every_year: bool = False) -> xr.Dataset:
-    for key in dict.fromkeys(key.lower() for key, _ in options.select):
-        if every_year and key == "year":
-            continue
-        data = _select(data, key, [value for name, value in options.select if name.lower() == key])
-    for dim, limits in (
-        ("age", options.ages),
-        ("cohort" if "cohort" in data.dims else "year", options.years),
-    ):
-        if limits is None or (every_year and dim == "year"):
-            continue
-        if dim not in data.dims:
-            raise DataError(f"The data have no {dim}s to select from.")
-        labels, data = data[dim].values, data.sel({dim: slice(*limits)})
-        if not data.sizes[dim]:
-            raise DataError(
-                f"None of those {dim}s is in the data, which cover {labels[0]}-{labels[-1]}."
-            )
-    return data
+    """Apply --select, --ages and --years. `every_year` keeps all the calendar years."""
+    wanted: dict[str, list[str]] = {}
+    for key, label in options.select:
+        wanted.setdefault(key.lower(), []).append(label)
+    for key, labels in wanted.items():
+        if not (every_year and key == "year"):
+            data = _select(data, key, labels)
+    data = _within(data, "age", options.ages)
+    time = time_of(data)
+    return data if every_year and time == "year" else _within(data, time, options.years)
 
 
 def populations(
     data: xr.Dataset, keys: list[str] | None = None
-) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
+) -> Iterator[tuple[tuple[Hashable, ...], xr.Dataset]]:
     """Yield each population that has data, with the labels that tell it from the others."""
     keys = keys_of(data) if keys is None else keys
+    varies = [data.sizes[key] > 1 for key in keys]
     for labels, part in split(data, keys):
-        yield (
-            tuple(label for key, label in zip(keys, labels, strict=True) if data.sizes[key] > 1),
-            part,
-        )
+        yield tuple(compress(labels, varies)), part
 
 
 def _bare(name: str) -> str:
     return re.sub(r"[-_ ]", "", name).lower()
 
 
-def _value(node: ast.expr) -> Any:
+def _value(node: ast.expr) -> object:
     """Evaluate literals and calls of public specifications, and nothing else."""
     from .._core.spec import public_classes
 
@@ -113,17 +131,19 @@ def chosen_model(text: str) -> "Model":
     from .._zoo.laws.catalogue import LAWS
 
     models = {_bare(name): name for name in public_models()}
-    name, bracket, rest = text.strip().partition("(")
-    if _bare(name) in LAWS and _bare(name) not in models:
-        name, bracket, rest = "MortalityLaw", "(", f"{_bare(name)}, {rest or ')'}"
-    if _bare(name) not in models:
+    name, _, arguments = text.strip().partition("(")
+    arguments = arguments if "(" in text else ")"  # They keep their closing bracket.
+    if _bare(name) in models:
+        call = f"{models[_bare(name)]}({arguments}"
+    elif _bare(name) in LAWS:
+        call = f"MortalityLaw({_bare(name)}, {arguments}"
+    else:
         raise ValueError(
             f"There is no model {name!r}. Choose from {', '.join(sorted(models.values()))}."
         )
     try:
-        model = _value(ast.parse(models[_bare(name)] + (bracket + rest or "()"), mode="eval").body)
+        return cast("Model", _value(ast.parse(call, mode="eval").body))
     except (SyntaxError, TypeError, RecursionError) as error:
         raise ValueError(
             f'Cannot build the model {text!r}: {error}. Write it like "M8(xc=110, clip=3)".'
         ) from None
-    return model

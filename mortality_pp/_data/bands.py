@@ -19,6 +19,10 @@ _EDGES = (0, 15, 40, 65, 95)
 _NOMINAL_DEATHS = 1000.0
 # A year that lacks more of a band than this would show its make-up, not its level.
 _LEAST_COVERED = 0.8
+# Half a death keeps the logarithm finite in a small population.
+_ADDED_DEATHS = 0.5
+# Stands in for a zero divisor, at ages that have no data.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,30 @@ def _counts(data: xr.Dataset) -> tuple[Array, Array]:
     else:
         usable &= rates > 0
         total = np.where(usable, rates, 0).sum(axis=1, keepdims=True)
-        exposure = _NOMINAL_DEATHS * usable.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
+        exposure = _NOMINAL_DEATHS * usable.sum(axis=1, keepdims=True) / np.maximum(total, _TINY)
     return np.where(usable, rates * exposure, 0), np.where(usable, exposure, 0)
+
+
+def _latest(exposure: Array) -> Array:
+    """Return the last positive exposure at each age."""
+    years_back = (exposure[:, ::-1] > 0).argmax(axis=1)
+    return exposure[np.arange(len(exposure)), -1 - years_back]
+
+
+def _band(ages: Array, end: float, deaths: Array, exposure: Array) -> Band:
+    deaths_by_age = deaths.sum(axis=1)
+    standard = deaths_by_age / exposure.sum(axis=1)
+    expected = (standard[:, None] * exposure).sum(axis=0)
+    covered = deaths_by_age @ (exposure > 0) / deaths_by_age.sum() >= _LEAST_COVERED
+    seen = np.where(covered, deaths.sum(axis=0) + _ADDED_DEATHS, np.nan)
+    return Band(
+        label=f"{ages[0]:g}+" if np.isinf(end) else f"{ages[0]:g}-{end - 1:g}",
+        ages=ages,
+        standard=standard,
+        exposure=_latest(exposure),
+        level=np.log(seen / (expected + _ADDED_DEATHS)),
+        variance=1 / seen,
+    )
 
 
 def broad_bands(data: xr.Dataset, edges: Sequence[float] = _EDGES) -> list[Band]:
@@ -62,23 +88,14 @@ def broad_bands(data: xr.Dataset, edges: Sequence[float] = _EDGES) -> list[Band]
     deaths, exposure = _counts(data)
     if "weight" in data:
         counted = data["weight"].transpose("age", ...).values > 0
-        deaths, exposure = deaths * counted, exposure * counted
-    standard = deaths.sum(axis=1) / np.maximum(exposure.sum(axis=1), 1e-300)
-    expected = standard[:, None] * exposure
-    latest = exposure[np.arange(len(exposure)), -1 - (exposure[:, ::-1] > 0).argmax(axis=1)]
+        deaths = np.where(counted, deaths, 0)
+        exposure = np.where(counted, exposure, 0)
     ages = data["age"].values
     ends = ages + data["age_width"].values
+    has_deaths = deaths.sum(axis=1) > 0
     bands = []
     for low, high in pairwise(edges):
-        inside = (ages >= low) & (ages < high) & (standard > 0)
-        if not inside.any():
-            continue
-        by_age = deaths[inside].sum(axis=1)
-        covered = by_age @ (exposure[inside] > 0) / by_age.sum() >= _LEAST_COVERED
-        # Half a death keeps the logarithm finite in a small population.
-        seen = np.where(covered, deaths[inside].sum(axis=0) + 0.5, np.nan)
-        level = np.log(seen / (expected[inside].sum(axis=0) + 0.5))
-        first, end = ages[inside][0], ends[inside][-1]
-        label = f"{first:g}+" if np.isinf(end) else f"{first:g}-{end - 1:g}"
-        bands.append(Band(label, ages[inside], standard[inside], latest[inside], level, 1 / seen))
+        inside = (ages >= low) & (ages < high) & has_deaths
+        if inside.any():
+            bands.append(_band(ages[inside], ends[inside][-1], deaths[inside], exposure[inside]))
     return bands

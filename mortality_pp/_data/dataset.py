@@ -1,23 +1,26 @@
 """The standard form of mortality data."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .._errors import DataError, listing
-from .ages import spacing, whole_if_possible
+from .ages import spacing, whole_if_possible, with_numeric_ages
+from .keys import AXES
 from .limits import check_grid
+from .quantities import mostly_negative, warn_of_wrong_quantities
 from .tidy import MEASURES, from_frame
 
 # Attributes that mark a user's own variable, and a population's label, in a fit's data.
 _FURTHER = "is_further"
 _LABEL = "is_label"
+_DRAW_DIMS = ("chain", "draw")
+_CONVERSIONS = {"qx": "mx = -log(1 - qx) / age_width", "log_mx": "mx = exp(log_mx)"}
 
 
-def describe_cell(flags: Any) -> str:
+def describe_cell(flags: xr.DataArray) -> str:
     """Name the first cell that is flagged."""
     place = np.unravel_index(int(np.argmax(flags.values)), flags.shape)
     return ", ".join(
@@ -27,9 +30,8 @@ def describe_cell(flags: Any) -> str:
 
 def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
     """Return the dimensions that tell populations apart."""
-    own = ("chain", "draw", "age", "year", "cohort")
     cells = without_further_variables(data) if isinstance(data, xr.Dataset) else data
-    return [str(dim) for dim in cells.sizes if dim not in own]
+    return [str(dim) for dim in cells.sizes if dim not in (*_DRAW_DIMS, *AXES)]
 
 
 def time_of(data: xr.Dataset | xr.DataArray) -> str:
@@ -59,7 +61,8 @@ def _checked_widths(data: xr.Dataset) -> xr.Dataset:
     if "age_width" not in data.coords:
         return data.assign_coords(age_width=("age", spacing(ages)))
     widths = data["age_width"].broadcast_like(data["age"]).values.astype(float)
-    wrong = ~(widths > 0) | (ages + widths > np.append(ages[1:], np.inf) + 1e-9)
+    overlapping = ages + widths > np.append(ages[1:], np.inf) + 1e-9
+    wrong = overlapping | ~(widths > 0)
     if wrong.any():
         raise DataError(
             f"The age group at {ages[wrong][0]} has width {widths[wrong][0]:g}, so it is empty "
@@ -68,13 +71,25 @@ def _checked_widths(data: xr.Dataset) -> xr.Dataset:
     return data.assign_coords(age_width=("age", widths))
 
 
+def past_the_last_rate(mx: xr.DataArray) -> xr.DataArray:
+    """Flag the cells from which no older age has a finite rate. Age must come first."""
+    has_later = np.logical_or.accumulate(np.isfinite(mx.values[::-1]), axis=0)[::-1]
+    return mx.copy(data=~has_later)
+
+
 def _checked_values(values: xr.DataArray) -> xr.DataArray:
     if values.dtype.kind not in "iufb":
         try:
             values = values.astype(float)
         except (TypeError, ValueError):
             raise DataError(f"{values.name} must hold numbers, not text.") from None
-    wrong = np.isinf(values) if values.name == "offset" else np.isinf(values) | (values < 0)
+    if values.name == "mx" and mostly_negative(values.values):
+        raise DataError("mx is mostly negative. If it holds log rates, give exp of them.")
+    wrong = values.copy(data=np.isinf(values.values))
+    if values.name == "mx" and wrong.any():
+        wrong &= ~past_the_last_rate(values)  # An infinite rate there is a table's final q = 1.
+    if values.name != "offset":
+        wrong |= values < 0
     if wrong.any():
         raise DataError(
             f"{values.name} is negative or infinite at {describe_cell(wrong)}. "
@@ -107,8 +122,53 @@ def with_labels_as_coords(data: xr.Dataset) -> xr.Dataset:
     return data.drop_vars(marked).assign_coords({name: data[name].values for name in marked})
 
 
+def _check_measures(data: xr.Dataset) -> None:
+    if {"deaths", "exposure"} <= set(data.data_vars) or "mx" in data.data_vars:
+        return
+    conversions = [formula for name, formula in _CONVERSIONS.items() if name in data]
+    remedy = f"Add central rates, {conversions[0]}." if conversions else "Rename or add them."
+    raise DataError(
+        "Data need the variables deaths and exposure, or mx; "
+        f"these have {listing(data.data_vars) or 'none'}. {remedy}"
+    )
+
+
+def _checked_grid(data: xr.Dataset) -> xr.Dataset:
+    """Check the measures, and give each all the dimensions, in the standard order."""
+    if "age" not in data.dims:
+        raise DataError(f"Data need an 'age' dimension; these have {listing(data.dims) or 'none'}.")
+    axes = [dim for dim in AXES if dim in data.dims]
+    for dim in axes:
+        data = _checked_axis(data, dim)
+    check_grid({str(dim): size for dim, size in data.sizes.items()}, "The data")
+    if clash := set(_DRAW_DIMS) & set(data.dims):
+        raise DataError(
+            f"The data have a dimension called {listing(clash)}, "
+            "which fits need for themselves. Rename it."
+        )
+    (data,) = xr.broadcast(_checked_widths(data))
+    data = data.transpose(*axes, ...)
+    return data.assign({name: _checked_values(data[name]) for name in data.data_vars})
+
+
+def _with_further_variables(data: xr.Dataset, further: xr.Dataset) -> xr.Dataset:
+    for name, values in further.reindex_like(data).items():
+        in_order = values.transpose(*AXES, ..., missing_dims="ignore")
+        unlabelled = in_order.drop_vars(list(data.coords), errors="ignore")
+        data[name] = unlabelled.assign_attrs({_FURTHER: 1})
+    return data
+
+
+def checked_measures(data: xr.Dataset) -> xr.Dataset:
+    """Return the measures sorted, with `age_width`, as (age, year or cohort, keys)."""
+    _check_measures(data)
+    checked = _checked_grid(data[[name for name in MEASURES if name in data.data_vars]])
+    warn_of_wrong_quantities(checked)
+    return checked
+
+
 def as_dataset(data: xr.Dataset | pd.DataFrame, further: bool = False) -> xr.Dataset:
-    """Check data and return them sorted, with `age_width`, as (age, year or cohort, keys).
+    """Check data and return them in the standard form, as a model needs them.
 
     Other variables than the measures are dropped, unless `further` keeps them.
     """
@@ -116,39 +176,22 @@ def as_dataset(data: xr.Dataset | pd.DataFrame, further: bool = False) -> xr.Dat
         data = from_frame(data)
     if not isinstance(data, xr.Dataset):
         raise DataError(
-            f"Data must be an xarray.Dataset or a tidy pandas.DataFrame, not "
-            f"{type(data).__name__}. Use mortality_pp.read for a file."
+            "Data must be an xarray.Dataset or a tidy pandas.DataFrame, "
+            f"not {type(data).__name__}. Use mortality_pp.read for a file."
         )
     data = with_labels_as_coords(data)
     if "age_width" in data.data_vars:
         data = data.set_coords("age_width")
-    if not ({"deaths", "exposure"} <= set(data.data_vars) or "mx" in data.data_vars):
-        raise DataError(
-            "Data need the variables deaths and exposure, or mx; these have "
-            f"{listing(data.data_vars) or 'none'}. Rename or add them."
-        )
-    others = data[[name for name in data.data_vars if further and name not in MEASURES]]
-    data = data[[name for name in MEASURES if name in data.data_vars]]
-    if "age" not in data.dims:
-        raise DataError(f"Data need an 'age' dimension; these have {listing(data.dims) or 'none'}.")
-    axes = [dim for dim in ("age", "year", "cohort") if dim in data.dims]
-    for dim in axes:
-        data = _checked_axis(data, dim)
-    check_grid({str(dim): size for dim, size in data.sizes.items()}, "The data")
-    if clash := {"chain", "draw"} & set(data.dims):
-        raise DataError(
-            f"The data have a dimension called {listing(clash)}, which fits need for "
-            "themselves. Rename it."
-        )
-    (data,) = xr.broadcast(_checked_widths(data))
-    data = data.transpose(*axes, ...)
-    data = data.assign({name: _checked_values(data[name]) for name in data.data_vars})
-    for name, values in others.reindex_like(data).items():
-        in_order = values.transpose(*axes, ..., missing_dims="ignore")
-        data[name] = in_order.drop_vars(list(data.coords), errors="ignore").assign_attrs(
-            {_FURTHER: 1}
-        )
-    return data
+    if "age" in data.indexes:
+        data = with_numeric_ages(data)
+    checked = checked_measures(data)
+    if "mx" in checked:
+        # The q = 1 that ends a table is a convention, and no observation.
+        checked["mx"] = checked["mx"].where(checked["mx"] < np.inf)
+    if not further:
+        return checked
+    others = [name for name in data.data_vars if name not in MEASURES]
+    return _with_further_variables(checked, data[others])
 
 
 def one_population(data: xr.Dataset, model: str) -> xr.Dataset:
@@ -156,9 +199,10 @@ def one_population(data: xr.Dataset, model: str) -> xr.Dataset:
     for key in keys_of(data):
         labels = data[key].values.tolist()
         if len(labels) != 1:
+            example = repr(labels[0]) if labels else "..."
             raise DataError(
                 f"{model} fits one population, but {key} has {len(labels)} values "
-                f"({listing(labels)}). Select one, as in data.sel({key}={[*labels, ...][0]!r}), "
+                f"({listing(labels)}). Select one, as in data.sel({key}={example}), "
                 "fit each with fit_many, or fit them together with LiLee."
             )
         data = data.squeeze(key)
@@ -175,14 +219,17 @@ def observed_rates(data: xr.Dataset) -> xr.DataArray:
 def cell_weights(data: xr.Dataset) -> xr.DataArray:
     """Return the user's weights, with 0 for cells that are empty or have no exposure."""
     usable = observed_rates(data).notnull()
-    return (usable * data["weight"].fillna(0) if "weight" in data else usable).astype(float)
+    if "weight" not in data:
+        return usable.astype(float)
+    return usable * data["weight"].fillna(0).astype(float)
 
 
-def split(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], xr.Dataset]]:
+def split(
+    data: xr.Dataset, dims: Sequence[str]
+) -> Iterator[tuple[tuple[Hashable, ...], xr.Dataset]]:
     """Yield the labels and data of each combination along `dims` that is not wholly empty."""
     for places in np.ndindex(*(data.sizes[dim] for dim in dims)):
         part = data.isel(dict(zip(dims, places, strict=True)))
-        if not dims or any(
-            values.notnull().any() for values in without_further_variables(part).values()
-        ):
+        measures = without_further_variables(part).values()
+        if not dims or any(values.notnull().any() for values in measures):
             yield tuple(part[dim].item() for dim in dims), part

@@ -1,19 +1,16 @@
 """Periods of several years. Their label is their first year, and their date is their middle."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from .._errors import DataWarning, listing, warn
 
-Array = NDArray[Any]
 
-
-def period_widths(data: xr.Dataset | xr.DataArray, time: str = "year") -> Array:
+def period_widths(data: xr.Dataset | xr.DataArray, time: str = "year") -> NDArray[np.float64]:
     """Return the number of years in each period."""
-    labels, name = data[time].values, f"{time}_width"
+    labels = data[time].values
+    name = f"{time}_width"
     if name not in data.coords:
         return np.ones(labels.shape)
     widths = np.broadcast_to(data[name].values, labels.shape).astype(float)
@@ -22,7 +19,7 @@ def period_widths(data: xr.Dataset | xr.DataArray, time: str = "year") -> Array:
     return widths if known.all() else np.interp(labels, labels[known], widths[known])
 
 
-def middles(data: xr.Dataset | xr.DataArray, time: str = "year") -> Array:
+def middles(data: xr.Dataset | xr.DataArray, time: str = "year") -> NDArray[np.float64]:
     """Return the mean calendar year of each period: 1992 for 1990-1994."""
     return data[time].values + (period_widths(data, time) - 1) / 2
 
@@ -32,7 +29,7 @@ def last_year(data: xr.Dataset | xr.DataArray, time: str = "year") -> int:
     return int(data[time].values[-1] + period_widths(data, time)[-1] - 1)
 
 
-def on_grid(data: xr.Dataset, labels: Array, time: str = "year") -> xr.Dataset:
+def on_grid(data: xr.Dataset, labels: NDArray, time: str = "year") -> xr.Dataset:
     """Spread data over evenly spaced labels, for a model that moves in equal steps."""
     widths = period_widths(data, time)
     if np.ptp(widths):
@@ -48,12 +45,13 @@ def on_grid(data: xr.Dataset, labels: Array, time: str = "year") -> xr.Dataset:
     return data
 
 
-def at_dates(values: xr.DataArray, dates: Array, wanted: Array, time: str) -> xr.DataArray:
+def at_dates(values: xr.DataArray, dates: NDArray, wanted: NDArray, time: str) -> xr.DataArray:
     """Join values at `dates` by straight lines, hold the two ends, and read them at `wanted`."""
     places = np.interp(wanted, dates, np.arange(dates.size))
     bare = values.drop_vars([time, f"{time}_width"], errors="ignore")
     before = bare.isel({time: np.floor(places).astype(int)})
-    if not (share := places % 1).any():
+    share = places % 1
+    if not share.any():
         return before
     after = bare.isel({time: np.ceil(places).astype(int)})
     return (before + (after - before) * xr.DataArray(share, dims=time)).rename(values.name)
@@ -67,7 +65,8 @@ def in_single_years(mx: xr.DataArray) -> xr.DataArray:
 
 def in_periods(mx: xr.DataArray, like: xr.Dataset) -> xr.DataArray:
     """Return the rates of the periods of `like`, from rates of single years or of such periods."""
-    firsts, widths = like["year"].values, period_widths(like)
+    firsts = like["year"].values
+    widths = period_widths(like)
     if (period_widths(mx) > 1).any() or (widths == 1).all():
         return mx.sel(year=firsts)
     means = [

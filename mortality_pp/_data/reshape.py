@@ -5,10 +5,42 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._errors import DataError, check_count, listing
 from .ages import with_widths
 from .dataset import as_dataset, observed_rates
+
+# More cohorts than this can only come from a mistyped year.
+_MOST_COHORTS = 2000
+
+
+def _group_starts(
+    own_ages: NDArray, ages: int | Sequence[float], open_age: float | None
+) -> NDArray:
+    if np.ndim(ages) == 0:
+        check_count("ages", ages)
+        starts = np.arange(own_ages[0], own_ages[-1] + 1e-9, int(np.asarray(ages)))
+    else:
+        starts = np.unique(ages)
+    if open_age is not None:
+        starts = np.append(starts[starts < open_age], open_age)
+    absent = np.setdiff1d(starts, own_ages)
+    if absent.size:
+        raise DataError(f"No age group of the data starts at {listing(absent)}. Choose other ages.")
+    if not starts.size or starts[0] != own_ages[0]:
+        raise DataError(
+            f"The first group must start at the first age, {own_ages[0]}. Select ages first."
+        )
+    return starts
+
+
+def _group_weights(weights: NDArray, firsts: NDArray) -> NDArray:
+    """Return the one weight of each group. Cells without data are NaN, and do not count."""
+    highest = np.fmax.reduceat(weights, firsts)
+    if (np.fmin.reduceat(weights, firsts) < highest).any():
+        raise DataError("Weights differ within a group. Group the ages first, then set weights.")
+    return highest
 
 
 def group_ages(
@@ -41,40 +73,28 @@ def group_ages(
     data = as_dataset(data)
     if "deaths" not in data or "offset" in data:
         raise DataError("Only deaths and exposures can be grouped, not rates or offsets.")
-    own, widths = data["age"].values, data["age_width"].values
-    if np.ndim(ages) == 0:
-        check_count("ages", ages)
-        starts = np.arange(own[0], own[-1] + 1e-9, int(np.asarray(ages)))
-    else:
-        starts = np.unique(ages)
-    if open_age is not None:
-        starts = np.append(starts[starts < open_age], open_age)
-    if (absent := np.setdiff1d(starts, own)).size:
-        raise DataError(f"No age group of the data starts at {listing(absent)}. Choose other ages.")
-    if not starts.size or starts[0] != own[0]:
+    own_ages = data["age"].values
+    widths = data["age_width"].values
+    firsts = np.searchsorted(own_ages, _group_starts(own_ages, ages, open_age))
+    gaps = ~np.isclose(own_ages[:-1] + widths[:-1], own_ages[1:])
+    if gaps.any():
         raise DataError(
-            f"The first group must start at the first age, {own[0]}. Select ages first."
+            f"The ages have a gap after {listing(own_ages[:-1][gaps])}, so they cannot be joined."
         )
-    if (gaps := ~np.isclose(own[:-1] + widths[:-1], own[1:])).any():
-        raise DataError(
-            f"The ages have a gap after {listing(own[:-1][gaps])}, so they cannot be joined."
-        )
-    first = np.searchsorted(own, starts)
+
     present = data["deaths"].notnull() & data["exposure"].notnull()
-    result = data.isel(age=first).drop_vars("mx", errors="ignore").copy(deep=True)
+    any_present = np.logical_or.reduceat(present.values, firsts)
+    result = data.isel(age=firsts).drop_vars("mx", errors="ignore").copy(deep=True)
     for name in ("deaths", "exposure"):
-        sums = np.add.reduceat(data[name].where(present, 0).values, first)
-        result[name].values = np.where(np.add.reduceat(present.values, first), sums, np.nan)
+        sums = np.add.reduceat(data[name].where(present, 0).values, firsts)
+        result[name].values = np.where(any_present, sums, np.nan)
     if "weight" in data:
-        weight = data["weight"].fillna(0).where(present).values
-        result["weight"].values = np.fmax.reduceat(weight, first)
-        if (np.fmin.reduceat(weight, first) < result["weight"].values).any():
-            raise DataError(
-                "Weights differ within a group. Group the ages first, then set weights."
-            )
-    new_widths = np.add.reduceat(widths, first)
-    new_widths[-1] = new_widths[-1] if open_age is None else np.inf
-    return result.assign_coords(age_width=("age", new_widths))
+        weights = data["weight"].fillna(0).where(present).values
+        result["weight"].values = _group_weights(weights, firsts)
+    group_widths = np.add.reduceat(widths, firsts)
+    if open_age is not None:
+        group_widths[-1] = np.inf
+    return result.assign_coords(age_width=("age", group_widths))
 
 
 def by_cohort(data: xr.Dataset | pd.DataFrame, *, complete: bool = False) -> xr.Dataset:
@@ -101,15 +121,19 @@ def by_cohort(data: xr.Dataset | pd.DataFrame, *, complete: bool = False) -> xr.
     data = as_dataset(data)
     if "year" not in data.dims:
         raise DataError("by_cohort needs data by age and year.")
-    ages, years, widths = data["age"].values, data["year"].values, data["age_width"].values
+    ages = data["age"].values
+    years = data["year"].values
+    widths = data["age_width"].values
     if (widths[np.isfinite(widths)] != 1).any() or ages.dtype.kind == "f":
         raise DataError("Cohorts can be followed only through single ages. Use 1x1 data.")
-    low, high = (ages[0], ages[-1]) if complete else (ages[-1], ages[0])
-    cohorts = np.arange(years[0] - low, years[-1] - high + 1)
-    if not cohorts.size or cohorts.size > 2000:
+    if complete:
+        cohorts = np.arange(years[0] - ages[0], years[-1] - ages[-1] + 1)
+    else:
+        cohorts = np.arange(years[0] - ages[-1], years[-1] - ages[0] + 1)
+    if not 0 < cohorts.size <= _MOST_COHORTS:
         raise DataError(
-            f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. Check the "
-            "selection."
+            f"The years {years[0]}-{years[-1]} give {cohorts.size} such cohorts. "
+            "Check the selection."
         )
     wanted = data["age"].reset_coords(drop=True) + xr.DataArray(cohorts, {"cohort": cohorts})
     padded = data.reindex(year=np.union1d(years, wanted))

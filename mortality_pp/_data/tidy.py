@@ -1,179 +1,249 @@
 """From a table with one row a cell to a grid."""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from .._errors import DataError, listing
-from .ages import parse_age, spacing, whole_if_possible
+from .._errors import DataError, DataWarning, listing, warn
+from .age_labels import parse_age, parse_ages
+from .ages import spacing, whole_if_possible
+from .keys import AXES, categorical, choose_keys, used_labels, with_one_spelling
 from .limits import check_grid
 
 MEASURES = ("deaths", "exposure", "mx", "weight", "offset")
+WIDTHS = ("age_width", "year_width", "cohort_width")
+_SIGNED = ("offset", "log_mx")
+
+_PERIOD = re.compile(r"(\d{4})\s*[-\u2013]\s*(\d{4})")
+# A year may have been saved as 2,012, as 2012.0 or as its first day, or flagged as provisional.
+PROVISIONAL = r" ?(?:\*+|[pre]|\((?:[pre]|provisional)\))"
+_YEAR = re.compile(
+    r"'?([12][ ,.'\u00a0\u202f]\d{3}|\d{1,4})"
+    rf"(?:[.,]0+|-01-01(?: 00:00:00)?|(?<=\d{{4}}){PROVISIONAL})?"
+)
 
 
-def _parsed(column: pd.Series, parse: Callable[[str], Any], source: str) -> NDArray:
-    codes, labels = pd.factorize(column)
-    parsed = []
-    for code, label in enumerate(labels):
+class _Dimension(NamedTuple):
+    """Sorted `labels`, the place of each row among them, and the labels' widths, if any."""
+
+    labels: NDArray
+    places: NDArray[np.integer]
+    widths: NDArray[np.float64] | None = None
+
+
+def _refuse(table: pd.DataFrame, rows: ArrayLike, problem: str, source: str) -> None:
+    if np.any(rows):
+        lines = table.index[np.asarray(rows)].unique()
+        raise DataError(f"{source}, {lines.name} {listing(lines, 4)}: {problem}")
+
+
+def _texts(column: pd.Series, parse: Callable[[str], object], source: str) -> list[str]:
+    """Return a column's labels as texts, and refuse the first that cannot be parsed."""
+    texts = [str(label).strip() for label in column.cat.categories]
+    for code, text in enumerate(texts):
         try:
-            parsed.append(parse(str(label).strip()))
+            parse(text)
         except ValueError as error:
-            row = column.index[np.argmax(codes == code)]
-            raise DataError(f"{source}, {column.index.name} {row}: {error}.") from None
-    return np.array(parsed)[codes]
+            line = column.index[np.argmax(column.cat.codes.values == code)]
+            raise DataError(f"{source}, {column.index.name} {line}: {error}.") from None
+    return texts
 
 
 def _parse_year(label: str) -> tuple[int, int]:
     """Return the first year of a period, and its length."""
-    if match := re.fullmatch(r"(\d{4})\s*[-\u2013]\s*(\d{4})", label):
-        if match[2] >= match[1]:
-            return int(match[1]), int(match[2]) - int(match[1]) + 1
-    elif match := re.fullmatch(
-        r"'?([12][ ,.'\u00a0\u202f]\d{3}|\d{1,4})(?:[.,]0+|-01-01(?: 00:00:00)?)?", label
-    ):
+    if (match := _PERIOD.fullmatch(label)) and match[2] >= match[1]:
+        return int(match[1]), int(match[2]) - int(match[1]) + 1
+    if match := _YEAR.fullmatch(label):
         return int(re.sub(r"\D", "", match[1])), 1
     raise ValueError(f"{label!r:.40} is not a calendar year; write years like 2012")
 
 
-def _widths(table: pd.DataFrame, dim: str, source: str) -> pd.Series:
-    stated = table.groupby(dim)[f"{dim}_width"].agg(["min", "max"])
-    if len(clash := stated.index[stated["min"] < stated["max"]]):
+def _one_width_each(starts: NDArray, widths: ArrayLike, dim: str, source: str) -> pd.Series:
+    stated = pd.Series(widths).groupby(starts).agg(["min", "max"])
+    clashing = stated.index[stated["min"] < stated["max"]]
+    if len(clashing):
         raise DataError(
-            f"{source}: {dim} groups of different widths start at {listing(clash)}, so they "
-            "overlap. "
-            "Use the same groups throughout."
+            f"{source}: {dim} groups of different widths start at {listing(clashing)}, "
+            "so they overlap. Use the same groups throughout."
         )
     return stated["min"]
 
 
-def _age_widths(table: pd.DataFrame, source: str) -> pd.Series:
+def _all_age_widths(stated: pd.Series, source: str) -> pd.Series:
     """Return the width of every age, with any single ages that have no row."""
-    stated = _widths(table, "age", source)
-    gaps = np.diff(ages := stated.index.to_numpy())
-    single = (
-        ages.dtype.kind == "i"
-        and not (stated.iloc[:-1] > 1).any()
-        and (gaps == 1).sum() > gaps.size / 2
-    )
-    if single and ((np.diff(gaps) < 0).any() or stated.iloc[:-1].notna().all()):
+    ages = stated.index.to_numpy()
+    gaps = np.diff(ages)
+    before_last = stated.iloc[:-1]
+    grouped = (before_last > 1).any()
+    mostly_single = ages.dtype.kind == "i" and not grouped and (gaps == 1).sum() > gaps.size / 2
+    # Gaps that only grow, as in 0, 1, 2, 5, 10, are groups rather than missing rows.
+    if mostly_single and ((np.diff(gaps) < 0).any() or before_last.notna().all()):
         return stated.reindex(np.arange(ages[0], ages[-1] + 1)).fillna(1.0)
     # A bare number among stated groups, such as the 0 before 1-4, fills the room that it has.
     widths = stated.fillna(pd.Series(spacing(ages), stated.index))
-    if (short := (ages + widths.to_numpy())[:-1] < ages[1:] - 1e-9).any() and (
-        stated.iloc[:-1] > 1
-    ).any():
-        end = (ages + widths.to_numpy())[short.argmax()]
+    ends = ages + widths.to_numpy()
+    short = ends[:-1] < ages[1:] - 1e-9
+    if grouped and short.any():
         raise DataError(
-            f"{source}: the age groups have a gap from age {end:g}. Add that group, with "
-            "empty cells if need be."
+            f"{source}: the age groups have a gap from age {ends[short.argmax()]:g}. "
+            "Add that group, with empty cells if need be."
         )
     return widths
 
 
-def _keys(table: pd.DataFrame, axes: list[str]) -> list[str]:
-    """Return the columns that tell populations apart, leaving out those that only describe."""
-    others = [
-        name
-        for name in table.columns
-        if name not in (*axes, *MEASURES, "age_width", "year_width", "cohort_width")
-    ]
-    others = [name for name in others if name not in ("year", "cohort")]
-    # Row numbers and other measurements differ in most rows, and would hide repeated cells.
-    others = [
-        name for name in others if len(table) < 8 or table[name].nunique() <= 0.75 * len(table)
-    ]
-    keys = list(others)
-    cells = len(table.drop_duplicates([*axes, *keys]))
-    for name in sorted(others, key=lambda name: -table[name].nunique()):
-        fewer = [key for key in keys if key != name]
-        constant = table[name].nunique(dropna=False) == 1 and table[name].notna().all()
-        if not constant and len(table.drop_duplicates([*axes, *fewer])) == cells:
-            keys = fewer
-    return keys
+def _of_rows(column: pd.Series, places: NDArray) -> NDArray[np.integer]:
+    """Spread the places of a column's labels over its rows, in as few bytes as will do."""
+    return places.astype(np.min_scalar_type(places.max()))[column.cat.codes.values]
 
 
-def from_frame(
-    frame: pd.DataFrame, source: str = "The table", *, signed: bool = False, called: str = "mx"
-) -> xr.Dataset:
-    """Lay a tidy frame out on its grid. Cells without a row are NaN.
+def _placed(column: pd.Series, starts: NDArray, widths: pd.Series) -> _Dimension:
+    places = _of_rows(column, widths.index.get_indexer(starts))
+    return _Dimension(widths.index.to_numpy(), places, widths.to_numpy(float))
 
-    The column `mx` may carry another measure, which is `called` so in errors and may be `signed`.
+
+def _ages(table: pd.DataFrame, source: str) -> _Dimension:
+    column = used_labels(table["age"])
+    starts, widths = parse_ages(_texts(column, parse_age, source))
+    starts = whole_if_possible(starts)
+    if "age_width" in table:
+        stated = _one_width_each(starts[column.cat.codes], table["age_width"].values, "age", source)
+    else:
+        stated = _one_width_each(starts, widths, "age", source)
+    return _placed(column, starts, _all_age_widths(stated, source))
+
+
+def _periods(table: pd.DataFrame, dim: str, source: str) -> _Dimension:
+    column = used_labels(table[dim])
+    starts, lengths = np.array(
+        [_parse_year(text) for text in _texts(column, _parse_year, source)]
+    ).T
+    stated = _one_width_each(starts, lengths, dim, source)
+    periods = _placed(column, starts, stated)
+    if (lengths > 1).any():
+        return periods._replace(widths=stated.to_numpy())
+    if f"{dim}_width" in table:
+        given = _one_width_each(starts[column.cat.codes], table[f"{dim}_width"].values, dim, source)
+        return periods._replace(widths=given.to_numpy())
+    return periods._replace(widths=None)
+
+
+def _populations(column: pd.Series) -> _Dimension:
+    column = used_labels(column)
+    labels = column.cat.categories.tolist()
+    if len({type(label) for label in labels}) > 1:
+        labels = [str(label) for label in labels]
+    order, distinct = pd.factorize(pd.Series(labels, dtype=object), sort=True)
+    return _Dimension(np.array(distinct.tolist()), _of_rows(column, order))
+
+
+def _dimensions(table: pd.DataFrame, source: str) -> dict[str, _Dimension]:
+    labelled = [name for name, dtype in table.dtypes.items() if dtype == "category"]
+    for name in labelled:
+        _refuse(
+            table,
+            table[name].isna(),
+            f"the {name} is missing. Fill it in or remove the row.",
+            source,
+        )
+    dimensions = {"age": _ages(table, source)}
+    for name in labelled:
+        if name in ("year", "cohort"):
+            dimensions[name] = _periods(table, name, source)
+    return dimensions | {name: _populations(table[name]) for name in labelled if name not in AXES}
+
+
+def _refuse_repeats(
+    table: pd.DataFrame, cells: NDArray, dimensions: dict[str, _Dimension], source: str
+) -> None:
+    taken = np.zeros(cells.max() + 1, bool)
+    taken[cells] = True
+    if np.count_nonzero(taken) == cells.size:
+        return
+    row = np.argmax(pd.Index(cells).duplicated())
+    cell = ", ".join(f"{name} {dim.labels[dim.places[row]]}" for name, dim in dimensions.items())
+    _refuse(table, cells == cells[row], f"the cell ({cell}) is given twice. Keep one.", source)
+
+
+def grid_of(table: pd.DataFrame, source: str) -> xr.Dataset:
+    """Lay a table out on its grid. Cells without a row are NaN.
+
+    Categorical columns become dimensions, and the others variables. The index names the rows.
     """
-    levels = [
-        name for name in frame.index.names if name not in (None, "line", "row", *frame.columns)
-    ]
+    dimensions = _dimensions(table, source)
+    measures = [name for name in table if name not in (*dimensions, *WIDTHS)]
+    for name in measures:
+        if name not in _SIGNED:
+            problem = f"{name} is negative. Correct it, or leave the cell empty."
+            _refuse(table, table[name] < 0, problem, source)
+
+    sizes = {name: dim.labels.size for name, dim in dimensions.items()}
+    check_grid(sizes, source)
+    shape = tuple(sizes.values())
+    cells = np.ravel_multi_index([dim.places for dim in dimensions.values()], shape)
+    _refuse_repeats(table, cells, dimensions, source)
+
+    data = xr.Dataset(coords={name: dim.labels for name, dim in dimensions.items()})
+    for name, dim in dimensions.items():
+        if dim.widths is not None:
+            data.coords[f"{name}_width"] = (name, dim.widths)
+    for name in measures:
+        grid = np.full(shape, np.nan)
+        grid.put(cells, table[name].values)
+        data[name] = (list(dimensions), grid)
+    return data
+
+
+def _flat(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Turn named index levels into columns, and check that the usual columns are there."""
+    levels = [name for name in frame.index.names if name not in (None, *frame.columns)]
     table = frame.reset_index(level=levels) if levels else frame.copy()
-    if table.index.names not in (["line"], ["row"]):
-        table.index = pd.Index(table.index.to_flat_index(), name="row")
+    table.index = pd.Index(table.index.to_flat_index(), name="row")
     if table.columns.has_duplicates:
         twice = listing(table.columns[table.columns.duplicated()])
         raise DataError(f"{source} has more than one column for {twice}. Keep one.")
-    measures = [name for name in MEASURES if name in table]
-    if "age" not in table or not ({"deaths", "exposure"} <= set(measures) or "mx" in measures):
+    if "age" not in table or not ({"deaths", "exposure"} <= set(table) or "mx" in table):
         raise DataError(
             f"{source} needs the columns age, deaths and exposure (or age and mx); "
-            f"it has {listing(table.columns, 12)}. Rename or add them."
+            f"it has {listing(table.columns, 12)}. Rename them, or pass it to mortality_pp.read."
         )
     if table.empty:
         raise DataError(f"{source} has no rows of data.")
-    axes = ["age", *[name for name in ("year", "cohort") if name in table][:1]]
+    return table
 
-    def refuse(rows: pd.Series, problem: str) -> None:
-        if rows.any():
-            raise DataError(
-                f"{source}, {rows.index.name} {listing(rows.index[rows], 4)}: {problem}"
+
+def _warn_of_merged(table: pd.DataFrame, merged: Sequence[str], source: str) -> None:
+    for name in merged:
+        labels = table[name].cat.categories
+        if all(isinstance(label, str) for label in labels):
+            warn(
+                f"{source}: the {name} labels ({listing(labels)}) share no cell, so they are "
+                "taken as one population. Select the rows of one, or drop that column.",
+                DataWarning,
             )
 
-    for name in axes:
-        refuse(table[name].isna(), f"the {name} is missing. Fill it in or remove the row.")
-    ages = _parsed(table["age"], parse_age, source)
-    table["age"] = whole_if_possible(ages[:, 0])
-    if "age_width" not in table:
-        table["age_width"] = ages[:, 1]
-    for name in axes[1:]:
-        table[name], lengths = _parsed(table[name], _parse_year, source).T
-        if (lengths > 1).any():
-            table[f"{name}_width"] = lengths
-    for name in measures:
-        numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
-        refuse(numbers.isna() & table[name].notna(), f"{name} is not a number. Correct it.")
-        if name != "offset" and not signed:
-            refuse(
-                numbers < 0,
-                f"{called if name == 'mx' else name} is negative. Correct it, or leave the "
-                "cell empty.",
-            )
-        table[name] = numbers
 
-    keys = _keys(table, axes)
-    for name in keys:
-        refuse(table[name].isna(), f"{name} is missing. Fill it in or remove the row.")
-    dims = [*axes, *keys]
-    if (repeated := table.duplicated(dims)).any():
-        first = table.loc[repeated, dims].iloc[0]
-        cell = ", ".join(f"{name} {value}" for name, value in first.items())
-        refuse((table[dims] == first).all(axis=1), f"the cell ({cell}) is given twice. Keep one.")
-    for name in keys:
-        if table[name].map(type).nunique() > 1:
-            table[name] = table[name].astype(str)
-    codes, labels = zip(*(pd.factorize(table[dim], sort=True) for dim in dims), strict=True)
-    shape = [len(label) for label in labels]
-    check_grid(dict(zip(dims, shape, strict=True)), source)
-    grids = {name: np.full(shape, np.nan) for name in measures}
-    for name, grid in grids.items():
-        grid[codes] = table[name]
-    coords: dict[str, Any] = {d: np.array(v.tolist()) for d, v in zip(dims, labels, strict=True)}
-    for name in (name for name in axes[1:] if f"{name}_width" in table):
-        coords[f"{name}_width"] = (name, _widths(table, name, source).to_numpy())
-    widths, data = (
-        _age_widths(table, source),
-        xr.Dataset({name: (dims, grid) for name, grid in grids.items()}, coords),
-    )
-    return data.reindex(age=widths.index.to_numpy()).assign_coords(
-        age_width=("age", widths.to_numpy(float))
-    )
+def from_frame(frame: pd.DataFrame, source: str = "The table") -> xr.Dataset:
+    """Lay out a frame that has the standard names."""
+    table = _flat(frame, source)
+    numeric = [name for name in (*MEASURES, *WIDTHS) if name in table]
+    for name in table:
+        if name in numeric:
+            numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
+            unread = numbers.isna() & table[name].notna()
+            _refuse(table, unread, f"{name} is not a number. Correct it.", source)
+            table[name] = numbers
+        else:
+            codes, labels = pd.factorize(table[name])
+            table[name] = categorical(codes, labels.tolist())
+
+    # Beside the year, a cohort adds nothing.
+    axes = [name for name in AXES if name in table][:2]
+    keys = choose_keys(table, axes, [name for name in table if name not in (*AXES, *numeric)])
+    _warn_of_merged(table, keys.merged, source)
+    table = with_one_spelling(table[[*axes, *keys.kept, *numeric]], keys.kept, source)
+    return grid_of(table, source)

@@ -262,7 +262,6 @@ def test_a_workbook_with_a_sheet_of_deaths_and_one_of_exposures():
         (HEADER + "60,2000,1,\n61,2000,1,", "no exposure"),
         ("age;deaths;exposure\n60;2;1,234", r"line 2.*1\.234|1234"),
         ("age,year,deaths\n60,2000,1", "only deaths"),
-        (HEADER + "years,AD,people,thousands\n60,2000,1,9", "line 2"),
         ("\n", "is empty"),
         ("age,mx\n20,0.8\n60,9.1\n80,55", "per thousand"),
         ("age,2000,2001\n60,0.01,0.02", "values="),

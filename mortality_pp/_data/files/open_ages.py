@@ -1,66 +1,87 @@
-"""Eurostat's open age group, which starts wherever each series' single ages end."""
+"""Open age groups that a table's labels do not show as such."""
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
 
 from ..._errors import DataError, DataWarning, warn
-from ..ages import parse_age
+from ..age_labels import parse_age
+from ..keys import categorical, cell_numbers, rows_where, used_labels
 from .layouts import Part
 
+# Eurostat's open group, which starts wherever each series' single ages end.
 _OPEN = "Y_OPEN"
 
 
-def _ends(part: Part) -> pd.Series:
+def with_open_end(data: xr.Dataset) -> xr.Dataset:
+    return data.assign_coords(age_width=("age", np.append(data["age_width"].values[:-1], np.inf)))
+
+
+def with_open_age(data: xr.Dataset, open_age: float | None) -> xr.Dataset:
+    """Follow the user's `open_age`."""
+    if open_age is None:
+        return data
+    last = data["age"].values[-1]
+    if open_age != last:
+        raise DataError(f"Only the last age, {last}, can be open, not {open_age:g}.")
+    return with_open_end(data)
+
+
+def _open_rows(part: Part) -> NDArray[np.bool_]:
+    return rows_where(part.table["age"], lambda age: age == _OPEN)
+
+
+def _ends(part: Part) -> NDArray[np.float64]:
     """Return where each row's age group ends, and NaN for the open ones."""
+    ages = used_labels(part.table["age"])
     try:
-        ends = {
-            label: sum(parse_age(str(label)))
-            for label in part.table["age"].unique()
-            if label != _OPEN
-        }
+        ends = [np.nan if age == _OPEN else sum(parse_age(str(age))) for age in ages.cat.categories]
     except ValueError as error:
         raise DataError(f"{part.source}: {error}.") from None
-    return part.table["age"].map(ends)
+    return np.array([*ends, np.nan])[ages.cat.codes.values]
 
 
-def _series(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if name not in ("age", "value")]
+def _series(part: Part) -> NDArray[np.int64]:
+    return cell_numbers(part.table, [name for name in part.label_names if name != "age"])
+
+
+def _open_ages(part: Part) -> list[float]:
+    """Return the open age of each series that has a count in its open group."""
+    counted = part.table["value"].notna().to_numpy()
+    series = _series(part)
+    ends = pd.Series(_ends(part)[counted]).groupby(series[counted]).max()
+    return ends[ends.index.isin(series[counted & _open_rows(part)])].dropna().tolist()
+
+
+def _pooled(part: Part, lowest: float) -> Part:
+    table = part.table
+    old = ~(_ends(part) <= lowest)
+    counts = table["value"].to_numpy()[old]
+    _, firsts, series = np.unique(_series(part)[old], return_index=True, return_inverse=True)
+    sums = np.bincount(series, np.nan_to_num(counts))
+    is_complete = np.bincount(series, _open_rows(part)[old] & ~np.isnan(counts)) > 0
+
+    ages = table["age"].cat.categories.tolist()
+    codes = np.where(old, len(ages), table["age"].cat.codes.to_numpy(np.int32))
+    table = table.assign(age=categorical(codes, [*ages, f"Y_GE{lowest:g}"]))
+    groups = table[old].iloc[firsts].assign(value=np.where(is_complete, sums, np.nan))
+    return part._replace(table=pd.concat([table[~old], groups]))
 
 
 def with_one_open_age(parts: list[Part]) -> list[Part]:
     """Pool the oldest ages from the lowest open age of any series, so that no count is lost."""
-    starts: list[float] = []
-    if not all("value" in part.table and (part.table["age"] == _OPEN).any() for part in parts):
+    if not all("value" in part.table and _open_rows(part).any() for part in parts):
         return parts
-    for part in parts:
-        table = part.table.assign(end=_ends(part), one=1).dropna(subset="value")
-        groups = table.groupby([*_series(part.table), "one"], dropna=False)["end"]
-        starts += groups.max()[groups.count() < groups.size()].dropna().tolist()
+    starts = [age for part in parts for age in _open_ages(part)]
     if not starts:
-        return [part._replace(table=part.table[part.table["age"] != _OPEN]) for part in parts]
-    if (lowest := min(starts)) < max(starts):
+        return [part._replace(table=part.table[~_open_rows(part)]) for part in parts]
+    lowest = min(starts)
+    if lowest < max(starts):
         warn(
             f"The open age group starts between {lowest:g} and {max(starts):g}, so ages from "
-            f"{lowest:g} are pooled "
-            "everywhere. To keep more ages, read fewer populations or years with select=.",
+            f"{lowest:g} are pooled everywhere. To keep more ages, read fewer populations or "
+            "years with select=.",
             DataWarning,
         )
-    pooled = []
-    for part in parts:
-        table, old = part.table, ~(_ends(part) <= lowest).to_numpy()
-        counted = table[old].assign(
-            age=f"{lowest:g}+",
-            known=(table["age"][old] == _OPEN).to_numpy() & table["value"][old].notna().to_numpy(),
-        )
-        sums = (
-            counted.reset_index()
-            .groupby([*_series(table), "age"], dropna=False)
-            .agg({table.index.name: "last", "value": "sum", "known": "any"})
-        )
-        sums["value"] = sums["value"].where(sums.pop("known"), np.nan)
-        pooled.append(
-            part._replace(
-                table=pd.concat([table[~old], sums.reset_index().set_index(table.index.name)])
-            )
-        )
-    return pooled
+    return [_pooled(part, lowest) for part in parts]

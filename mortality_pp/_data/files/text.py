@@ -1,27 +1,36 @@
-"""Decoding text files, and the numbers in them."""
+"""Text files: their encoding, their separator and their table."""
 
 import codecs
+import csv
+import io
 import re
-import unicodedata
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 
 import numpy as np
-import pandas as pd
 
 from ..._errors import DataError, DataWarning, warn
+from ..limits import check_table_size
+from .cells import Column, Row, Sheet
+from .header import ROWS_SEARCHED, Header, find_header, no_header
+from .numbers import is_number
+from .rows import looks_like_data, sheet_of
 
-MISSING = {"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
-MISSING |= {"suppressed", "unreliable", "not applicable", "not available"}
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SEPARATORS = "\t;,|"
+_SPACES = " "
+# Old Windows programs end a file with this character.
+_END_OF_FILE = "\x1a"
+_BYTES_IN_BLOCK = 1 << 20
 
 
-def _declared(content: bytes) -> str | None:
-    for mark, name in _MARKS:
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, name in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return name
     # Mostly-ASCII text in UTF-16 has a zero in every other byte.
@@ -32,109 +41,130 @@ def _declared(content: bytes) -> str | None:
     return None
 
 
-def decoded_lines(content: bytes, source: str, encoding: str | None) -> list[str]:
-    encoding = encoding or _declared(content)
-    if encoding is None and b"\0" in content:
-        raise DataError(f"{source} is not a text file of a known kind. Save it as CSV or xlsx.")
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"{encoding!r} is not a known encoding. Try 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        if encoding:
+def _first_line_not_utf8(content: bytes) -> int | None:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    for start in range(0, len(content), _BYTES_IN_BLOCK):
+        end = start + _BYTES_IN_BLOCK
+        try:
+            decoder.decode(content[start:end], final=end >= len(content))
+        except UnicodeDecodeError as error:
+            return content.count(b"\n", 0, start + error.start) + 1
+    return None
+
+
+def as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
+    encoding = encoding or _evident_encoding(content)
+    if encoding:
+        try:
+            content = content.decode(encoding).encode()
+        except LookupError:
+            raise DataError(f"{encoding!r} is not a known encoding. Try 'cp1252'.") from None
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise DataError(
                 f"{source}, line {line}: the text is not {encoding}. Give its encoding."
             ) from None
-        text = content.decode("cp1252", errors="backslashreplace")
+    elif b"\0" in content:
+        raise DataError(f"{source} is not a text file of a known kind. Save it as CSV or xlsx.")
+    elif line_number := _first_line_not_utf8(content):
+        content = content.decode("cp1252", errors="backslashreplace").encode()
         warn(
-            f"{source}, line {line}: the text is not UTF-8, so it is read as Western European "
-            "(cp1252). The numbers are safe; if labels look wrong, give the encoding.",
+            f"{source}, line {line_number}: the text is not UTF-8, so it is read as Western "
+            "European (cp1252). The numbers are safe; if labels look wrong, give the encoding.",
             DataWarning,
         )
-    # An accent can be stored in two ways, which must not make two populations.
-    text = unicodedata.normalize("NFC", text)
-    return re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    return content.replace(codecs.BOM_UTF8, b"").rstrip(_END_OF_FILE.encode())
 
 
-def _to_float(text: str, decimal: str) -> float | None:
-    """Read a number with this decimal mark; None if it is not one."""
-    if text.lower() in MISSING:
-        return np.nan
-    text = re.sub(r"""^'|^="(.*)"$""", r"\1", text).replace("\u2212", "-")
-    marks = "[" + ("," if decimal == "." else ".") + " '\u2019\u00a0\u202f\u2009]"
-    whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:{marks}\d\d)+{marks}\d{{3}})"
-    if len(text) > 60 or not re.fullmatch(
-        rf"[-+]?(?=.*\d){whole}(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", text
-    ):
-        return None
+def lines_of(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8")
+
+
+def _split_at_spaces(lines: Iterable[str], skipped: int) -> Iterator[Row]:
+    for number, line in enumerate(lines, skipped + 1):
+        if '"' in line:
+            yield number, [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+        else:
+            yield number, line.split()
+
+
+def _split_at(separator: str, lines: Iterable[str], skipped: int) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    lines_read = 0
+    for cells in reader:
+        lines_read += 1
+        if reader.line_num != lines_read:
+            # A stray quote makes one cell of all the rows up to the next quote.
+            inside = [part for cell in cells if "\n" in cell for part in cell.split("\n")]
+            if any(looks_like_data(part.split(separator)) for part in inside):
+                raise csv.Error(f"a quote opens on line {skipped + lines_read} and takes in rows")
+            lines_read = reader.line_num
+        yield skipped + lines_read, cells
+
+
+def split(lines: Iterable[str], separator: str, skipped: int = 0) -> Iterator[Row]:
+    """Yield the cells of each line. Their numbers allow for `skipped` lines before."""
+    if separator == _SPACES:
+        return _split_at_spaces(lines, skipped)
+    return _split_at(separator, lines, skipped)
+
+
+def _top_rows(lines: list[str], separator: str) -> list[Row]:
     try:
-        return float(re.sub(marks, "", text).replace(decimal, "."))
-    except ValueError:
-        return None
+        return list(split(lines, separator))
+    except csv.Error:  # The quote may be in a title. If it is in the table, that is refused later.
+        return [next(split([line[:100_000]], separator, count)) for count, line in enumerate(lines)]
 
 
-def is_number(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, int | float)
-    return cell.lower() not in MISSING and any(_to_float(cell, mark) is not None for mark in ".,")
+def _header_and_separator(
+    lines: list[str], source: str, chosen: Mapping[str, str]
+) -> tuple[Header, str]:
+    found = []
+    for separator in _SEPARATORS:
+        if header := find_header(_top_rows(lines, separator), chosen):
+            found.append((header, separator))
+    if found:
+        return min(found, key=lambda pair: pair[0].last_line)
+
+    # Any title is made of words and spaces, so this reading comes last.
+    rows = [
+        (number, cells[1:] if cells[:1] == ["#"] else cells)
+        for number, cells in split(lines, _SPACES)
+        if looks_like_data(cells) or not re.search("[,;|]", lines[number - 1])
+    ]
+    if header := find_header(rows, chosen, deepest=1):
+        return header, _SPACES
+    raise no_header(source)
 
 
-def _readings(cells: Any, marks: str) -> list[list[float | None]]:
-    def read(cell: Any, mark: str) -> float | None:
-        if isinstance(cell, str):
-            return _to_float(cell, mark)
-        return (
-            None
-            if isinstance(cell, bool) or not isinstance(cell, int | float | np.number)
-            else float(cell)
-        )
-
-    # Most files hold plain numbers, which one pass reads and which nearly always settle the mark.
-    plain = (
-        pd.Series(cells, dtype=object)
-        .astype(str)
-        .str.fullmatch(r"\d{1,30}(?:\.\d+)?")
-        .to_numpy(bool)
-    )
-    if "." in marks and plain.any():
-        first: Any = np.empty(len(cells), object)
-        first[plain], first[~plain] = (
-            cells[plain].astype(float),
-            [read(cell, ".") for cell in cells[~plain]],
-        )
-        if None not in first.tolist() and (
-            marks == "." or any(read(cell, ",") is None for cell in cells)
-        ):
-            return [first.tolist()]
-    return [[read(cell, mark) for cell in cells] for mark in marks]
+def _check_size(content: bytes, separator: str, width: int, source: str) -> None:
+    """Refuse too many cells before any is parsed."""
+    n_lines = max(content.count(b"\n"), content.count(b"\r"))
+    # Blank lines inflate the first count, and quoted separators or padding the second.
+    n_cells = min(n_lines * width, n_lines + content.count(separator.encode()))
+    check_table_size(n_cells, source)
 
 
-def parse_numbers(cells: pd.DataFrame, source: str, decimal: str | None) -> pd.DataFrame:
-    """Convert cells, indexed by line, with the one decimal mark that reads them all."""
-    codes, texts = pd.factorize(cells.to_numpy(object).ravel())
+def _has_comma_in_number(column: Column) -> bool:
+    with_comma = column.values[np.strings.find(column.values, ",") >= 0]
+    return any(map(is_number, with_comma))
 
-    def place(code: int) -> str:
-        row, column = divmod(int(np.argmax(codes == code)), cells.shape[1])
-        return (
-            f"{source}, {cells.index.name} {cells.index[row]}: {cells.columns[column]} is "
-            f"{texts[code]!r:.40}"
-        )
 
-    readings = sorted(_readings(texts, decimal or ".,"), key=lambda reading: reading.count(None))
-    best, rival = readings[0], readings[-1]
-    if None in best:
-        raise DataError(
-            f"{place(best.index(None))}, which is not a number written like the others. "
-            "Correct it, or leave the cell empty."
-        )
-    numbers = np.array([*best, np.nan], float)
-    if (
-        None not in rival
-        and (differ := np.flatnonzero(np.abs(numbers[:-1] - np.array(rival, float)) > 0)).size
-    ):
-        raise DataError(
-            f"{place(differ[0])}, which could be {best[differ[0]]:g} or {rival[differ[0]]:g}. "
-            "Give the decimal mark, '.' or ','."
-        )
-    return pd.DataFrame(numbers[codes].reshape(cells.shape), cells.index, cells.columns)
+def sheet_of_text(content: bytes, source: str, chosen: Mapping[str, str]) -> Sheet:
+    """Find the table in UTF-8 text."""
+    if not content or content.isspace():
+        raise DataError(f"{source} is empty. Save or download it again.")
+    top = list(islice(lines_of(content), ROWS_SEARCHED))
+    try:
+        header, separator = _header_and_separator(top, source, chosen)
+        _check_size(content, separator, len(header.headings), source)
+        above = _top_rows(top[: header.first_line - 1], separator)
+        rest = islice(lines_of(content), header.last_line, None)
+        sheet = sheet_of(header, above, split(rest, separator, header.last_line), source, "line")
+    except csv.Error as error:
+        raise DataError(f"{source} is not valid CSV ({error}). Check its quotes.") from None
+
+    # Where commas part the cells, a decimal comma would have to be in quotes.
+    may_have_commas = separator in "\t;|" or any(map(_has_comma_in_number, sheet.columns))
+    title = "".join(top[: header.first_line - 1])
+    return sheet._replace(title=title, decimal=None if may_have_commas else ".")

@@ -1,0 +1,212 @@
+"""Sorting a table's columns into those of labels and those of values."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import DataError, listing
+from ..age_labels import is_age
+from . import names, omissions
+from .cells import Column, Sheet, as_text
+from .headings import LABEL_NAMES, Heading, heading_of
+from .numbers import holds_numbers, holds_only_words, numbers_if_all
+from .units import Unit, split_unit
+
+_REMARKS = re.compile(
+    r"notes?|comments?|freq|units?|dataflow|last_update|obs_flag|conf_status|structure.*"
+)
+_UNNAMED = re.compile(r"(unnamed_\d+(_level_\d+)?)?")
+_NO_AGE = (*names.TOTALS, *names.UNKNOWN_AGES)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column with the meaning of its heading. `place` counts the columns from 1."""
+
+    heading: Heading
+    column: Column
+    place: int
+
+    @property
+    def name(self) -> str:
+        return self.heading.name
+
+    @property
+    def title(self) -> str:
+        """Name the column for a message."""
+        return f"{self.heading.text!r:.50}" if self.heading.text else f"number {self.place}"
+
+    def with_heading(self, **changes: object) -> "Field":
+        return replace(self, heading=replace(self.heading, **changes))  # type: ignore[arg-type]
+
+
+class Fields(NamedTuple):
+    """`labels` describe the rows. `strays` hold numbers, but do not fit among the `values`."""
+
+    labels: list[Field]
+    values: list[Field]
+    strays: list[Field]
+
+
+def column_titles(fields: Sequence[Field]) -> str:
+    """Name columns for a message. All are named, unless there are very many."""
+    return f"the column{'s' * (len(fields) > 1)} {listing((each.title for each in fields), 30)}"
+
+
+def _is_unnamed(field: Field) -> bool:
+    return bool(_UNNAMED.fullmatch(names.plain(field.heading.text)))
+
+
+def _as_label(field: Field) -> Field:
+    """Name a column of labels by its own heading, whatever that seemed to mean."""
+    name = f"column_{field.place}" if _is_unnamed(field) else names.plain(field.heading.text)
+    return replace(field, heading=Heading(field.heading.text, name))
+
+
+def _all_cells(field: Field, test: Callable[[str], object]) -> bool:
+    filled = filter(None, map(as_text, field.column.values))
+    return all(test(text) or names.plain(text) in _NO_AGE for text in filled)
+
+
+def _is_value(field: Field) -> bool:
+    heading = field.heading
+    is_labelled = bool(heading.labels) and not heading.name
+    if is_labelled or names.plain(heading.text) in ("population", "pop"):
+        return heading.name != "population_" and not holds_only_words(field.column)
+    return heading.is_quantity or heading.name in names.ATTRIBUTES
+
+
+def _with_axes_found(labels: list[Field], across: set[str]) -> list[Field]:
+    """Know the ages, years and sexes by their cells, where no heading names them."""
+    tests: dict[str, Callable[[str], object]] = {
+        "sex": lambda text: names.plain(text) in names.SEXES,
+        "age": is_age,
+        "year": names.year_of,
+    }
+    found = list(labels)
+    for dim, test in tests.items():
+        named = {field.name for field in found}
+        if dim in across | named or (dim == "year" and "cohort" in named):
+            continue
+        # A table must have ages, so they may also stand under an unknown heading.
+        places = [
+            place
+            for place, field in enumerate(found)
+            if field.name not in LABEL_NAMES and (dim == "age" or _is_unnamed(field))
+        ]
+        fitting = [place for place in places if _all_cells(found[place], test)]
+        if dim == "age" and len(places) == 1 and "year" in across:
+            fitting = places  # Any cell that is no age will be named later.
+        if fitting:
+            # Row numbers look like ages too, but come first.
+            named_ones = [place for place in fitting if not _is_unnamed(found[place])]
+            if len(named_ones) < 2:
+                found[fitting[-1]] = found[fitting[-1]].with_heading(name=dim)
+    return found
+
+
+def _numbers_rows(field: Field) -> bool:
+    """Tell whether a column is the index that R and pandas write first, without a heading."""
+    if field.place > 1 or field.name in LABEL_NAMES or not _is_unnamed(field):
+        return False
+    numbers = numbers_if_all(field.column)
+    return numbers is not None and not (numbers % 1).any() and np.diff(np.sort(numbers)).all()
+
+
+def _states_unit(cell: Hashable) -> bool:
+    return split_unit(as_text(cell))[1] != Unit() or cell == "THS"  # Eurostat's thousands.
+
+
+def _without_remarks(labels: list[Field], source: str) -> list[Field]:
+    kept = []
+    for field in labels:
+        if _numbers_rows(field):
+            omissions.record(source, "the row numbers")
+        elif not _REMARKS.fullmatch(field.name):
+            kept.append(_as_label(field) if _UNNAMED.fullmatch(field.name) else field)
+        elif field.name.startswith("unit") and any(map(_states_unit, field.column.values)):
+            omissions.leave_out(
+                source,
+                f"{column_titles([field])}, so the numbers are not converted",
+                "Put the unit in their heading, as in 'exposure (thousands)'.",
+            )
+        elif holds_numbers(field.column):
+            omissions.leave_out(source, f"the remarks in {column_titles([field])}")
+        else:
+            omissions.record(source, f"the remarks in {column_titles([field])}")
+    return kept
+
+
+def refuse_repeated(meanings: Sequence[str], source: str) -> None:
+    repeated = [meaning for meaning, count in Counter(meanings).items() if count > 1]
+    if repeated:
+        raise DataError(
+            f"{source} has more than one column for {listing(repeated)}. "
+            "Keep one, or choose with columns=."
+        )
+
+
+def _without_copies(labels: list[Field]) -> list[Field]:
+    """Keep one of equal columns, as where each sex's block repeats the ages."""
+    kept: list[Field] = []
+    for field in labels:
+        namesakes = (other.column for other in kept if other.name == field.name)
+        if not any(np.array_equal(each.cells(), field.column.cells()) for each in namesakes):
+            kept.append(field)
+    return kept
+
+
+def _fits_beside(field: Field, down: set[str], has_named_quantity: bool) -> bool:
+    """Tell whether a column of values can be one, given the dimensions that run down the rows."""
+    if has_named_quantity and field.name in ("", "value"):
+        return False
+    labels = field.heading.labels
+    return not any(dim in down and labels[dim] != "total" for dim in labels)
+
+
+def fields_of(sheet: Sheet, chosen: Mapping[str, str]) -> Fields:
+    fields = [
+        Field(heading_of(heading, chosen), column, place)
+        for place, (heading, column) in enumerate(
+            zip(sheet.headings, sheet.columns, strict=True), 1
+        )
+        if any(heading) or any(map(as_text, column.values))
+    ]
+    candidates = {field.place for field in fields if _is_value(field)}
+    down = {field.name for field in fields if field.place not in candidates}
+    has_named_quantity = any(
+        field.name in ("deaths", *names.RATES, *names.LIFE_TABLE) for field in fields
+    )
+    values = [
+        field
+        for field in fields
+        if field.place in candidates and _fits_beside(field, down, has_named_quantity)
+    ]
+    across = {dim for field in values for dim in field.heading.labels}
+
+    places = {field.place for field in values}
+    labels = []
+    strays = []
+    for field in fields:
+        if field.place in places:
+            continue
+        is_known = field.name in (*LABEL_NAMES, "open_interval")
+        # Among the columns of a matrix, numbers under an odd heading are no labels.
+        in_matrix = bool(across) and field.place > min(places)
+        if (
+            not is_known
+            and (in_matrix or field.heading.is_quantity)
+            and holds_numbers(field.column)
+        ):
+            strays.append(field)
+            continue
+        is_plain = is_known or not (field.heading.labels or field.heading.is_quantity)
+        labels.append(field if is_plain else _as_label(field))
+
+    labels = _without_copies(_without_remarks(_with_axes_found(labels, across), sheet.source))
+    refuse_repeated([field.name for field in labels], sheet.source)
+    return Fields(labels, values, strays)
