@@ -79,7 +79,9 @@ def _add_data(command: argparse.ArgumentParser) -> None:
             f"--{name}", nargs="+", action=_Range, metavar="RANGE", help=f"such as {example}"
         )
     data.add_argument(
-        "--values", choices=("mx", "qx", "log_mx", "average_force"), help="what a matrix holds"
+        "--values",
+        choices=("mx", "qx", "lx", "log_mx", "average_force", "deaths"),
+        help="what a matrix holds",
     )
     data.add_argument("--columns", choices=("year", "cohort"), help="what a matrix's columns are")
     data.add_argument(

@@ -302,10 +302,12 @@ def with_weights(data: xr.Dataset, likelihood: Likelihood) -> xr.Dataset:
     weight = cell_weights(data)
     zero = (weight > 0) & np.isnan(likelihood.response_and_size(data)[0])
     if zero.any():
+        remedy = "Use likelihood='poisson' to count them."
+        if "exposure" not in data:
+            remedy = "Keep the ages without zeros, or add exposures and use likelihood='poisson'."
         warn(
             f"{int(zero.sum())} cells have no deaths (the first at {describe_cell(zero)}). A "
-            "lognormal model gives them no weight, which biases low rates upwards. "
-            "Use likelihood='poisson' to count them.",
+            f"lognormal model gives them no weight, which biases low rates upwards. {remedy}",
             DataWarning,
         )
     weight = weight.where(~zero, 0.0)
