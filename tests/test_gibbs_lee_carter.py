@@ -1,25 +1,37 @@
 """The models of Pedroza and of Czado."""
 
 import numpy as np
+import pymc as pm
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import mortality_pp as mpp
+from mortality_pp._core.spec import to_json
 from mortality_pp._numerics import linear
 from mortality_pp._numerics.conjugate import truncated_normal
-from mortality_pp._surface.kernels import surface
-from mortality_pp._zoo.czado import kernel as czado
+from mortality_pp._zoo.czado.step import Hyperparameters
 from mortality_pp._zoo.pedroza import kernel as pedroza
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
-from support import QUIET, danes, population, reference, shared, thinned
+from support import QUIET, danes, point, population, reference, shared, thinned
 
 SMALL = danes((70, 77), (1998, 2012))
 TINY = danes((80, 82), (2006, 2011))
 P = mpp.Prior
+KINDS = [mpp.BayesianLeeCarter, mpp.CzadoLeeCarter]
+FAST = {"mode": "FAST_COMPILE"}
+SHORT = {"method": "laplace", "draws": 100, "chains": 2, **QUIET}
+OVER = ("chain", "draw")
+
+
+def _untidy():
+    """Return data with a missing year, an empty cell and weights."""
+    data = SMALL.drop_sel(year=2003).where(lambda d: (d["age"] != 72) | (d["year"] != 2010))
+    return data.assign(weight=data["age"] / 70)
 
 
 @pytest.mark.parametrize(
@@ -32,8 +44,7 @@ P = mpp.Prior
     ],
 )
 def test_log_density_is_the_graphs_with_weights_and_gaps(model):
-    data = SMALL.drop_sel(year=2003).where(lambda d: (d["age"] != 72) | (d["year"] != 2010))
-    assert_same_density(model, data.assign(weight=data["age"] / 70), scatter=0.01)
+    assert_same_density(model, _untidy(), scatter=0.01)
 
 
 @pytest.mark.parametrize("model", [mpp.BayesianLeeCarter(), mpp.CzadoLeeCarter()])
@@ -41,59 +52,64 @@ def test_draws_agree_with_nuts(model):
     assert_agrees_with_nuts(model, danes((70, 77), (1990, 2012)))
 
 
-def _conditioned(draw, height, count, rng):
+def _conditioned(draw, log_height, count, rng):
     """Draw from a joint prior that is restricted to constraints: weigh by their density."""
     candidates = [draw() for _ in range(20 * count)]
-    weights = special.softmax([height(*each) for each in candidates])
+    weights = special.softmax([log_height(*each) for each in candidates])
     return [candidates[i] for i in rng.choice(len(weights), count, p=weights)]
 
 
+def _normal_height(gap, variance):
+    return -0.5 * (gap**2 / variance + np.log(variance))
+
+
 def test_geweke_pedroza():
-    priors = {"alpha": P("Normal", mu=-2, sigma=0.1), "beta": P("Normal", mu=0.3, sigma=0.2)}
-    priors |= {"drift": P("Normal", mu=-0.1, sigma=0.05)}
-    priors |= dict.fromkeys(
-        ("innovation_variance", "observation_variance"), P("InverseGamma", alpha=4, beta=0.03)
-    )
+    priors = {
+        "alpha": P("Normal", mu=-2, sigma=0.1),
+        "beta": P("Normal", mu=0.3, sigma=0.2),
+        "drift": P("Normal", mu=-0.1, sigma=0.05),
+        "innovation_variance": P("InverseGamma", alpha=4, beta=0.03),
+        "observation_variance": P("InverseGamma", alpha=4, beta=0.03),
+    }
     _, _, step, _ = bound(mpp.BayesianLeeCarter(priors=priors), TINY)
-    target, rng, times = step._target, np.random.default_rng(0), np.arange(6)
+    target = step._target
+    rng = np.random.default_rng(0)
     # The walk with its level removed, and then conditioned on its scale.
     centring = np.eye(6) - 1 / 6
-    walk, trend, rule = centring @ np.tri(6)[:, 1:], centring @ times, target.rules[1]
+    walk = centring @ np.tri(6)[:, 1:]
+    trend = centring @ np.arange(6)
+    rule, wanted = target.rules[1], target.wanted[1]
+    pull = walk @ walk.T @ rule
 
-    def height(drift, variance):
-        return -0.5 * (
-            (target.wanted[1] - drift * rule @ trend) ** 2 / (variance * ((rule @ walk) ** 2).sum())
-            + np.log(variance)
-        )
+    def draw():
+        return rng.normal(-0.1, 0.05), 0.03 / rng.gamma(4)
+
+    def log_height(drift, variance):
+        return _normal_height(wanted - drift * rule @ trend, variance * rule @ pull)
 
     def states():
-        for drift, variance in _conditioned(
-            lambda: (rng.normal(-0.1, 0.05), 0.03 / rng.gamma(4)), height, 3000, rng
-        ):
-            kappa, pull = (
-                drift * trend + variance**0.5 * walk @ rng.standard_normal(5),
-                walk @ walk.T @ rule,
-            )
-            kappa += pull * (target.wanted[1] - rule @ kappa) / (rule @ pull)
-            yield np.r_[
-                rng.normal(-2, 0.1, 3),
-                rng.normal(0.3, 0.2, 3),
-                kappa,
-                drift,
-                np.log(np.r_[variance, 0.03 / rng.gamma(4, size=3)]),
-            ]
+        for drift, variance in _conditioned(draw, log_height, 3000, rng):
+            kappa = drift * trend + variance**0.5 * walk @ rng.standard_normal(5)
+            kappa += pull * (wanted - rule @ kappa) / (rule @ pull)
+            alpha = rng.normal(-2, 0.1, 3)
+            beta = rng.normal(0.3, 0.2, 3)
+            noise = 0.03 / rng.gamma(4, size=3)
+            yield np.r_[alpha, beta, kappa, drift, np.log(variance), np.log(noise)]
+
+    def mean_and_variance(state):
+        alpha, beta, kappa = np.split(state[:12], [3, 6])
+        return alpha[:, None] + np.outer(beta, kappa), np.exp(state[-3:, None])
 
     def simulate(state):
-        return rng.normal(
-            state[:3, None] + np.outer(state[3:6], state[6:12]), np.exp(state[-3:, None] / 2)
-        )
+        mean, variance = mean_and_variance(state)
+        return rng.normal(mean, variance**0.5)
 
     def advance(state, y):
         return pedroza.transitions(target._replace(y=y), state, 1, 2, rng)[0]
 
     def fit(state, y):
-        mean = state[:3, None] + np.outer(state[3:6], state[6:12])
-        return (-0.5 * ((y - mean) ** 2 / np.exp(state[-3:, None]) + state[-3:, None])).sum()
+        mean, variance = mean_and_variance(state)
+        return _normal_height(y - mean, variance).sum()
 
     assert geweke_passes(states(), simulate, advance, fit)
 
@@ -102,54 +118,59 @@ def test_geweke_czado():
     priors = {
         "exp_alpha": P("Gamma", alpha=50, beta=500),
         "gamma": P("Normal", mu=[20, -0.01], sigma=[0.1, 1e-4]),
-    }
-    priors |= {
         "sigma2_kappa": P("InverseGamma", alpha=5, beta=0.2),
         "sigma2_beta": P("InverseGamma", alpha=5, beta=0.5),
     }
-    _, _, step, _ = bound(mpp.CzadoLeeCarter(priors=priors), thinned(TINY, 10))
-    target, chart, rng = step._target, step._space.chart, np.random.default_rng(0)
-    step.rng, (alpha, beta, kappa) = rng, czado._places(target)
+    problem, _, step, _ = bound(mpp.CzadoLeeCarter(priors=priors), thinned(TINY, 10))
+    target = step._target
+    chart = step._space.chart
+    estimated = problem.classical.design.free  # The kernel's values also hold constants.
+    exposure = target.flat.cells.size
+    lags = linalg.toeplitz(np.arange(6))
+    step.rng = rng = np.random.default_rng(0)
 
     def draw():
-        rho = truncated_normal(0, 1.0, -1.0, 1.0, rng)
-        z, variances = rng.standard_normal(2), np.array([0.2, 0.5]) / rng.gamma(5, size=2)
-        root = variances[0] ** 0.5 * linalg.toeplitz(rho ** np.arange(6), np.zeros(6))
-        return z, rho, variances, np.r_[1, z] @ target.trend, root
+        """Return the hyperparameters, and kappa's mean and root before its constraint."""
+        hyper = Hyperparameters(
+            rho=truncated_normal(0, 1.0, -1.0, 1.0, rng),
+            standard_gamma=rng.standard_normal(2),
+            sigma2_kappa=0.2 / rng.gamma(5),
+            sigma2_beta=0.5 / rng.gamma(5),
+        )
+        root = hyper.sigma2_kappa**0.5 * np.tril(hyper.rho**lags)
+        return hyper, np.r_[1, hyper.standard_gamma] @ target.trend, root
 
-    def height(z, rho, variances, mean, root):
-        spreads = np.array([(root.sum(axis=0) ** 2).sum(), 3 * variances[1]])
-        return -0.5 * (np.array([mean.sum() ** 2, 1]) / spreads + np.log(spreads)).sum()
+    def log_height(hyper, mean, root):
+        of_kappa = _normal_height(mean.sum(), (root.sum(axis=0) ** 2).sum())
+        return of_kappa + _normal_height(1, 3 * hyper.sigma2_beta)
 
     def positions():
-        for z, rho, variances, mean, root in _conditioned(draw, height, 2000, rng):
-            values, path, pull = (
-                chart.centre.copy(),
-                mean + root @ rng.standard_normal(6),
-                root @ root.sum(axis=0),
-            )
-            loadings = rng.normal(0, variances[1] ** 0.5, 3)
-            values[alpha : alpha + 3] = np.log(rng.gamma(50, 1 / 500, 3))
-            values[beta : beta + 3] = loadings + (1 - loadings.sum()) / 3
-            values[kappa : kappa + 6] = path - pull * path.sum() / pull.sum()
-            yield np.r_[
-                linear.to_coordinates(chart, values), z, 2 * np.arctanh(rho), np.log(variances)
-            ]
+        for hyper, mean, root in _conditioned(draw, log_height, 2000, rng):
+            kappa = mean + root @ rng.standard_normal(6)
+            pull = root @ root.sum(axis=0)
+            kappa -= pull * kappa.sum() / pull.sum()
+            beta = rng.normal(0, hyper.sigma2_beta**0.5, 3)
+            beta += (1 - beta.sum()) / 3
+            alpha = np.log(rng.gamma(50, 1 / 500, 3))
+            values = chart.centre.copy()
+            values[estimated] = np.r_[alpha, beta, kappa]
+            yield np.r_[linear.to_coordinates(chart, values), hyper.coordinates()]
+
+    def log_rates(position):
+        alpha, beta, kappa = np.split(linear.to_values(chart, position[:-5])[estimated], [3, 6])
+        return (alpha[:, None] + np.outer(beta, kappa)).ravel()
 
     def simulate(position):
-        eta = surface.predictor(target.flat.surface, linear.to_values(chart, position[:-5]))
-        return 1.0 * rng.poisson(target.flat.cells.size * np.exp(eta))
+        return 1.0 * rng.poisson(exposure * np.exp(log_rates(position)))
 
     def advance(position, deaths):
-        step._target = target._replace(
-            flat=target.flat._replace(cells=target.flat.cells._replace(response=deaths))
-        )
+        cells = target.flat.cells._replace(response=deaths)
+        step._target = target._replace(flat=target.flat._replace(cells=cells))
         step._warmup.step_size = 0.3
         return step.advance(position, 3)[0][-1]
 
     def fit(position, deaths):
-        eta = surface.predictor(target.flat.surface, linear.to_values(chart, position[:-5]))
-        return deaths @ eta - target.flat.cells.size @ np.exp(eta)
+        return deaths @ log_rates(position) - exposure @ np.exp(log_rates(position))
 
     assert geweke_passes(positions(), simulate, advance, fit)
 
@@ -191,19 +212,22 @@ def test_czados_intervals_hold_the_french_maximum_likelihood_estimate():
         assert ((lower < estimate) & (estimate < upper)).all()
 
 
-def test_forecasts_are_paths_of_each_models_process():
+def test_pedrozas_forecasts_are_paths_of_a_random_walk():
     fit = mpp.BayesianLeeCarter().fit(SMALL, **QUIET)
     steps = mpp.forecast_indexes(fit, 10, random_seed=1)["kappa"].diff("year")[..., -10:]
     shocks = (steps - fit.posterior["drift"]) / fit.posterior["innovation_variance"] ** 0.5
     assert_allclose([shocks.mean(), shocks.std()], [0, 1], atol=0.02)
+
+
+def test_czados_forecasts_are_paths_of_an_autoregression():
     fit = mpp.CzadoLeeCarter().fit(SMALL, **QUIET)
-    p, kappa = fit.posterior, mpp.forecast_indexes(fit, 10, random_seed=1)["kappa"]
-    gaps = kappa - p["gamma"][..., 0] - p["gamma"][..., 1] * kappa["year"]
-    shocks = ((gaps - p["rho"] * gaps.shift(year=1)) / p["sigma2_kappa"] ** 0.5)[..., -10:]
+    draws = fit.posterior
+    kappa = mpp.forecast_indexes(fit, 10, random_seed=1)["kappa"]
+    gaps = kappa - draws["gamma"][..., 0] - draws["gamma"][..., 1] * kappa["year"]
+    shocks = ((gaps - draws["rho"] * gaps.shift(year=1)) / draws["sigma2_kappa"] ** 0.5)[..., -10:]
     assert_allclose([shocks.mean(), shocks.std()], [0, 1], atol=0.02)
-    assert_allclose(
-        mpp.forecast(fit, 10, random_seed=1), np.exp(p["alpha"] + p["beta"] * kappa[..., -10:])
-    )
+    expected = np.exp(draws["alpha"] + draws["beta"] * kappa[..., -10:])
+    assert_allclose(mpp.forecast(fit, 10, random_seed=1), expected)
 
 
 @pytest.mark.parametrize("model", [mpp.BayesianLeeCarter("common"), mpp.CzadoLeeCarter()])
@@ -212,6 +236,119 @@ def test_the_other_methods_are_near_the_posterior(model):
     exact, rough, best = (
         model.fit(data, method, **QUIET).posterior["beta"] for method in ("mcmc", "laplace", "mle")
     )
-    over = ("chain", "draw")
-    assert_allclose(rough.std(over), exact.std(over), rtol=0.15)
-    assert abs((best.mean(over) - exact.mean(over)) / exact.std(over)).max() < 0.5
+    assert_allclose(rough.std(OVER), exact.std(OVER), rtol=0.15)
+    assert abs((best.mean(OVER) - exact.mean(OVER)) / exact.std(OVER)).max() < 0.5
+
+
+@pytest.mark.parametrize("model", [mpp.BayesianLeeCarter("common"), *(kind() for kind in KINDS)])
+def test_the_check_passes_on_the_samplers_own_fit(model):
+    mpp.testing.check_model(model, _untidy(), method="mcmc")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_prior_draws_are_finite_and_keep_the_constraints(kind):
+    graph = kind().build(SMALL)
+    options = {"model": graph, "random_seed": 1, "compile_kwargs": FAST}
+    sampled = pm.sample_prior_predictive(100, **options)
+    for name, values in (*sampled.prior.items(), *sampled.prior_predictive.items()):
+        assert np.isfinite(values).all(), name
+    beta, kappa = sampled.prior["beta"], sampled.prior["kappa"]
+    assert_allclose(beta.sum("age"), 1)
+    assert_allclose(kappa.sum("year") / abs(kappa).sum("year"), 0, atol=1e-12)
+
+
+def _draws_given(graph, name, **given):
+    fixed = pm.do(graph, given)
+    return pm.draw(fixed[name], 1000, random_seed=1, **FAST)
+
+
+def _assert_conditioned_normal(draws, mean, covariance, rules, wanted):
+    """Compare with the textbook normal, given rules @ x = wanted."""
+    gain = covariance @ rules.T @ np.linalg.inv(rules @ covariance @ rules.T)
+    mean = mean + gain @ (wanted - rules @ mean)
+    variances, directions = linalg.eigh(covariance - gain @ rules @ covariance)
+    free = slice(len(rules), None)
+    standard = (draws - mean) @ directions[:, free] / variances[free] ** 0.5
+    error = len(draws) ** -0.5
+    assert_allclose(draws @ rules.T - wanted, 0, atol=1e-9)
+    assert_allclose(standard.mean(axis=0), 0, atol=4.5 * error)
+    assert_allclose(np.cov(standard.T), np.eye(standard.shape[1]), atol=4.5 * 2**0.5 * error)
+
+
+def test_czados_vectors_are_drawn_from_their_conditioned_normals():
+    graph = mpp.CzadoLeeCarter().build(TINY)
+    beta = _draws_given(graph, "beta", sigma2_beta=0.25)
+    _assert_conditioned_normal(beta, np.zeros(3), 0.25 * np.eye(3), np.ones((1, 3)), 1)
+    kappa = _draws_given(graph, "kappa", gamma=np.array([1005, -0.5]), rho=0.75, sigma2_kappa=4.0)
+    root = 2 * linalg.toeplitz(0.75 ** np.arange(6), np.zeros(6))
+    trend = 1005 - 0.5 * TINY["year"].values
+    _assert_conditioned_normal(kappa, trend, root @ root.T, np.ones((1, 6)), 0)
+
+
+def test_pedrozas_index_is_drawn_from_its_conditioned_walk():
+    model = mpp.BayesianLeeCarter()
+    estimate = point(model.fit(TINY, "mle").posterior["kappa"]).values
+    given = {"drift_raw": -2.0, "innovation_variance_raw": 0.25}
+    kappa = _draws_given(model.build(TINY), "kappa_raw", **given)
+    time = np.arange(6)
+    covariance = 1e5 + 0.25 * np.minimum.outer(time, time)  # The walk's start is flat.
+    rules = np.array([np.ones(6), estimate])
+    _assert_conditioned_normal(kappa, -2.0 * time, covariance, rules, rules @ estimate)
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "law"),
+    [
+        ("rho", P("Normal", mu=0.5, sigma=1), stats.norm(0.5, 1)),
+        ("rho", P("Laplace", mu=0.5, b=1), stats.laplace(0.5, 1)),
+        ("rho", P("Beta", alpha=4, beta=2), stats.beta(4, 2)),
+        ("rho", P("HalfNormal", sigma=1), stats.halfnorm()),
+        ("exp_alpha", P("Gamma", alpha=0.5, beta=3), stats.gamma(0.5, scale=1 / 3)),
+        ("exp_alpha", P("LogNormal", mu=-2, sigma=1), stats.lognorm(1, scale=np.exp(-2))),
+        ("exp_alpha", P("Normal", mu=0.1, sigma=0.1), stats.norm(0.1, 0.1)),
+    ],
+)
+def test_czados_priors_are_cut_to_what_the_parameter_can_be(name, prior, law):
+    graph = mpp.CzadoLeeCarter(priors={name: prior}).build(TINY)
+    variable = graph[name.removeprefix("exp_")]
+    draws = pm.draw(variable, 300, random_seed=1, **FAST)
+    value = variable.type()
+    density = pm.logp(variable, value).sum()
+    heights = np.array([density.eval({value: each}, **FAST) for each in draws[:3]])
+    lower, upper = (-1, 1) if name == "rho" else (0, np.inf)
+    if name == "exp_alpha":
+        heights -= draws[:3].sum(axis=1)
+        draws = np.exp(draws)
+    assert np.ptp(heights - law.logpdf(draws[:3]).reshape(3, -1).sum(axis=1)) < 1e-9
+    shares = (law.cdf(draws) - law.cdf(lower)) / (law.cdf(upper) - law.cdf(lower))
+    assert stats.kstest(shares.ravel(), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_subclass_adds_a_covariate_to_its_parents_forecast(kind):
+    class WithHeat(kind):
+        def log_rates(self, data):
+            return super().log_rates(data) + pm.Normal("effect", 0, 0.1) * data["heat"].values
+
+    heat = xr.DataArray(np.random.default_rng(0).normal(size=20), {"year": np.arange(1998, 2018)})
+    future = heat.sel(year=slice(2013, None))
+    fit = WithHeat().fit(SMALL.assign(heat=heat), **SHORT)
+    draws = fit.posterior
+    options = {"covariates": future.to_dataset(name="heat"), "random_seed": 1}
+
+    kappa = mpp.forecast_indexes(fit, 5, **options)["kappa"]
+    expected = np.exp(draws["alpha"] + draws["beta"] * kappa + draws["effect"] * future)
+    assert_allclose(mpp.forecast(fit, 5, **options), expected)
+    as_parent = fit.copy()
+    as_parent.posterior.attrs = draws.attrs | {"model": to_json(kind())}
+    assert_allclose(kappa, mpp.forecast_indexes(as_parent, 5, random_seed=1)["kappa"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_subclass_can_change_the_likelihood(kind):
+    class Robust(kind):
+        def observe(self, log_mx, data):
+            seen = np.log(data["deaths"] / data["exposure"]).values
+            pm.StudentT("log_mx", nu=4, mu=log_mx, sigma=pm.HalfNormal("noise", 0.1), observed=seen)
+
+    mpp.testing.check_model(Robust(), SMALL)

@@ -30,7 +30,7 @@ from .engine import Engine, Fitted, Future, Observed, at_fitted_ages
 from .graph_forecast import check_past, continue_variables, longer_data
 from .graph_problem import GraphProblem, dims_of, shapes_of
 from .own_observations import CrudeRates, OwnObserved
-from .problem import Estimate, sample
+from .problem import HELPER, Estimate, sample
 from .spec import Spec
 
 _STAND_IN = "built_in_log_mx"
@@ -262,7 +262,8 @@ class GraphEngine(Engine):
         def add() -> TensorVariable:
             assert layout is not None
             for name, dims in layout.dims.items():
-                if name in draws and name != self._family_dispersion:
+                is_helper = layout.attrs.get(name) == HELPER  # The family does not continue those.
+                if name in draws and name != self._family_dispersion and not is_helper:
                     in_time = dims if set(dims) <= set(pm.modelcontext(None).coords) else None
                     pm.Flat(name, shape=draws[name].shape[1:], dims=in_time or None)
             return pm.Flat(_STAND_IN, shape=draws[_STAND_IN].shape[1:])

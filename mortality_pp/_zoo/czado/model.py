@@ -1,19 +1,58 @@
-"""The Bayesian Poisson log-bilinear model."""
+"""The Bayesian Poisson log-bilinear model: its priors and its graph."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..._core import likelihoods, priors
+from ..._core.building import forecasts_itself
 from ..._core.engine import Fitted, Future
+from ..._core.priors import Prior
 from ..._core.problem import Estimate
+from ..._core.transforms import Whitened
 from ..._errors import ConvergenceWarning, DataError, listing, warn
 from ..._numerics.jit import Floats
-from ..._sampling.drivers import Settings
+from ..._sampling.drivers import Draws, Settings
+from ..._surface.constrained_normal import Values, constrained_normal
 from ..._surface.yearly_lee_carter import GibbsLeeCarter
+from .classical import ClassicalFit
+from .distributions import cut_variable, log_variable
 from .problem import SERVED, CzadoProblem
+
+# The paper's constants, from its section 4.2. A shape just above 2 keeps a prior's variance finite.
+_LEVEL_RATE = 0.001
+_VARIANCE_SHAPE = 2.1
+# Keeps gamma's covariance positive definite when the estimated kappa is exactly a line.
+_GAMMA_RIDGE = np.diag([1e-20, 1e-26])
+_FEWEST_DEATHS = 0.5  # At each age, over all years. Deaths may be fractional.
+
+
+def _default_priors(estimate: Draws) -> dict[str, Prior]:
+    """Return the paper's priors. All but rho's have the classical estimate as their mean."""
+
+    def variance_with_mean(mean: Floats) -> Prior:
+        return Prior("InverseGamma", alpha=_VARIANCE_SHAPE, beta=(_VARIANCE_SHAPE - 1) * mean)
+
+    level = np.exp(estimate["alpha"])
+    return {
+        "exp_alpha": Prior("Gamma", alpha=_LEVEL_RATE * level, beta=_LEVEL_RATE),
+        "gamma": Prior("Normal", mu=estimate["gamma"], sigma=1),  # _gamma_prior sets the spread.
+        "rho": Prior("Normal", mu=0, sigma=1),
+        "sigma2_kappa": variance_with_mean(estimate["sigma2_kappa"]),
+        "sigma2_beta": variance_with_mean(estimate["sigma2_beta"]),
+    }
+
+
+def _autoregressive_shocks(kappa: Values, trend: Values, rho: Values) -> Values:
+    """Return gap[t] - rho gap[t-1], where gap = kappa - trend, and is 0 before the first year."""
+    gap = kappa - trend
+    arrays = np if isinstance(gap, np.ndarray) else pt
+    return arrays.concatenate([gap[:1], gap[1:] - rho * gap[:-1]])
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,51 +86,101 @@ class CzadoLeeCarter(GibbsLeeCarter):
         priors.check_names(self.priors, SERVED)
         if "gamma" in self.priors and self.priors["gamma"].distribution != "Normal":
             raise ValueError("The prior of gamma must be normal. For another, extend the graph.")
-        matrix = np.array(
-            np.eye(2) if self.gamma_covariance is None else self.gamma_covariance, float
+        if self.gamma_covariance is not None:
+            _check_covariance(np.array(self.gamma_covariance, float))
+
+    @forecasts_itself
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        problem, data = self._bound(data)
+        problem.layout.add_coords()
+        prior = problem.priors
+
+        alpha = log_variable(prior["exp_alpha"], "alpha", dims="age")
+
+        # beta is Normal(0, sigma2_beta), restricted to sum(beta) = 1.
+        sigma2_beta = priors.variable(prior["sigma2_beta"], "sigma2_beta", positive=True)
+        beta = constrained_normal(
+            "beta", variance=sigma2_beta, plane=problem.plane("beta"), dims="age"
         )
-        if (
-            matrix.shape != (2, 2)
-            or not np.allclose(matrix, matrix.T)
-            or min(matrix[0, 0], np.linalg.det(matrix)) <= 0
-        ):
-            raise ValueError("gamma_covariance must be a positive definite 2 by 2 matrix.")
+
+        # kappa is an AR(1) series around a line, restricted to sum(kappa) = 0.
+        line = problem.gamma_prior
+        gamma = pm.MvNormal(
+            "gamma", mu=line.centre, chol=line.basis, dims="coefficient", default_transform=line
+        )
+        trend = gamma[0] + gamma[1] * data["year"].values
+        rho = cut_variable(prior["rho"], "rho", lower=-1, upper=1)
+        sigma2_kappa = priors.variable(prior["sigma2_kappa"], "sigma2_kappa", positive=True)
+        kappa = constrained_normal(
+            "kappa",
+            shocks=_autoregressive_shocks,
+            given=(trend, rho),
+            variance=sigma2_kappa,
+            plane=problem.plane("kappa"),
+            dims="year",
+        )
+        return alpha[:, None] + beta[:, None] * kappa
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
         return likelihoods.Poisson()
 
+    def _gamma_prior(self, mean: Floats, classical: ClassicalFit) -> Whitened:
+        """Return gamma's mean and the Cholesky factor of its covariance."""
+        if self.gamma_covariance is not None:
+            covariance = np.array(self.gamma_covariance, float)
+        elif "gamma" in self.priors:
+            covariance = np.diag(
+                priors.arguments(self.priors["gamma"], "gamma", (2,))["sigma"] ** 2
+            )
+        else:
+            covariance = classical.gamma_covariance
+        return Whitened(centre=mean, basis=np.linalg.cholesky(covariance + _GAMMA_RIDGE))
+
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         data = super()._prepare(data)
-        if (none := (data["deaths"] * data["weight"]).sum("year") < 0.5).any():
+        deaths = (data["deaths"] * data["weight"]).sum("year")
+        if (without := deaths < _FEWEST_DEATHS).any():
             raise DataError(
-                f"Age {listing(data['age'].values[none])} has no deaths, and this model's "
-                "prior is too "
-                "vague to stand in for them. Leave it out, join it to others with "
+                f"Age {listing(data['age'].values[without])} has no deaths, and this model's "
+                "prior is too vague to stand in for them. Leave it out, join it to others with "
                 "group_ages, or use LeeCarter."
             )
         return data
 
     def _problem(self, data: xr.Dataset) -> CzadoProblem:
-        return CzadoProblem(data, self.priors, self.gamma_covariance)
+        classical = ClassicalFit.of(data)
+        chosen = priors.merged(_default_priors(classical.estimate), self.priors)
+        gamma_mean = priors.arguments(chosen["gamma"], "gamma", (2,))["mu"]
+        return CzadoProblem(classical, chosen, self._gamma_prior(gamma_mean, classical))
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
-        if not problem.converged:
+        classical = problem.classical
+        if not classical.converged:
             warn(
                 "The likelihood has no finite maximum, so this is a penalised estimate. Use "
                 "method='mcmc'.",
                 ConvergenceWarning,
             )
-        return Estimate(
-            problem.layout.label(problem.estimate, 1), attrs={"converged": int(problem.converged)}
-        )
+        posterior = problem.layout.label(classical.estimate, 1)
+        return Estimate(posterior, attrs={"converged": int(classical.converged)})
 
     def _future_kappa(self, fitted: Fitted, future: Future) -> Floats:
-        gamma, last = fitted.draws("gamma"), fitted.data["year"].values[-1]
-        trend = gamma[:, :1] + gamma[:, 1:] * (last + np.arange(future.horizon + 1))
-        gaps = np.sqrt(fitted.draws("sigma2_kappa"))[:, None] * future.shocks(*trend.shape)
-        gaps[:, 0] = fitted.draws("kappa")[:, -1] - trend[:, 0]
-        for step in range(future.horizon):
-            gaps[:, step + 1] += fitted.draws("rho") * gaps[:, step]
-        return (trend + gaps)[:, 1:]
+        gamma = fitted.draws("gamma")
+        rho = fitted.draws("rho")
+        sd = np.sqrt(fitted.draws("sigma2_kappa"))
+        # The first column is the last fitted year, from whose gap the series goes on.
+        years = fitted.data["year"].values[-1] + np.arange(future.horizon + 1)
+        trend = gamma[:, :1] + gamma[:, 1:] * years
+        gap = sd[:, None] * future.shocks(*trend.shape)
+        gap[:, 0] = fitted.draws("kappa")[:, -1] - trend[:, 0]
+        for t in range(1, years.size):
+            gap[:, t] += rho * gap[:, t - 1]
+        return (trend + gap)[:, 1:]
+
+
+def _check_covariance(matrix: Floats) -> None:
+    is_symmetric = matrix.shape == (2, 2) and np.allclose(matrix, matrix.T)
+    if not (is_symmetric and matrix[0, 0] > 0 and np.linalg.det(matrix) > 0):
+        raise ValueError("gamma_covariance must be a positive definite 2 by 2 matrix.")
