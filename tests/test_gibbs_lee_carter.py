@@ -170,7 +170,7 @@ def test_geweke_czado():
         return step.advance(position, 3)[0][-1]
 
     def fit(position, deaths):
-        return deaths @ log_rates(position) - exposure @ np.exp(log_rates(position))
+        return stats.poisson.logpmf(deaths, exposure * np.exp(log_rates(position))).sum()
 
     assert geweke_passes(positions(), simulate, advance, fit)
 
@@ -352,3 +352,50 @@ def test_a_subclass_can_change_the_likelihood(kind):
             pm.StudentT("log_mx", nu=4, mu=log_mx, sigma=pm.HalfNormal("noise", 0.1), observed=seen)
 
     mpp.testing.check_model(Robust(), SMALL)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_mle_refuses_a_misspelt_prior(kind):
+    with pytest.raises(ValueError, match="no prior named drfit"):
+        kind().fit(SMALL, "mle", priors={"drfit": P("Normal", mu=0, sigma=1)})
+
+
+def _exactly(kappa):
+    """Return data that the model fits without error."""
+    log_mx = -4 + np.outer([0.2, 0.3, 0.5], kappa)
+    exposure = xr.DataArray(
+        np.full(log_mx.shape, 1e5), {"age": [70, 71, 72], "year": 1990 + np.arange(len(kappa))}
+    )
+    return xr.Dataset({"deaths": exposure * np.exp(log_mx), "exposure": exposure})
+
+
+@pytest.mark.parametrize(
+    ("kind", "kappa", "message", "names"),
+    [
+        (mpp.CzadoLeeCarter, -0.05 * np.arange(20), "sigma2_kappa is 0", "sigma2_kappa"),
+        (mpp.CzadoLeeCarter, -(1.2 ** np.arange(-40, 1)), "rho is held at 0.99", "rho"),
+        (
+            mpp.BayesianLeeCarter,
+            -0.05 * np.arange(20),
+            "innovation_variance is 0; observation_variance is 0 at age 70, 71, 72",
+            "innovation_variance, observation_variance",
+        ),
+    ],
+)
+def test_an_estimate_on_a_bound_says_so(kind, kappa, message, names):
+    with pytest.warns(mpp.FitWarning, match=message):
+        fit = kind().fit(_exactly(kappa), "mle")
+    assert names in fit.posterior.attrs["on_bounds"]
+    assert "on_bounds" not in kind().fit(SMALL, "mle").posterior.attrs
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_mle_takes_a_tiny_weight_as_nearly_none(kind):
+    is_spoilt = (SMALL["age"] == 72) & (SMALL["year"] == 2005)
+    data = SMALL.assign(deaths=SMALL["deaths"] * xr.where(is_spoilt, 3, 1))
+    without, nearly, counted = (
+        mpp.rates(kind().fit(data.assign(weight=xr.where(is_spoilt, weight, 1.0)), "mle"))
+        for weight in (0.0, 1e-6, 1.0)
+    )
+    assert_allclose(nearly, without, rtol=1e-4)
+    assert abs(counted / without - 1).max() > 0.1

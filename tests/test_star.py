@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortality_pp as mpp
+from mortality_pp._errors import listing
 from mortality_pp._zoo.star import kernel
 
 from proofs import assert_agrees_with_nuts, assert_same_density, geweke_passes
 from support import QUIET, danes, point, short_fit
 
+pytestmark = pytest.mark.filterwarnings("ignore:The estimate lies on a bound")
 FAST = {"mode": "FAST_COMPILE"}
 
 
@@ -126,3 +128,28 @@ def test_forecasts_go_past_a_zero_in_the_last_year():
     with pytest.warns(mpp.DataWarning, match="no deaths"):
         fit = mpp.STAR().fit(danes((0, 20), (1974, 2008)), **QUIET)
     assert np.isfinite(mpp.forecast(fit, 3, include_past=True, random_seed=1)).all()
+
+
+def test_mle_refuses_a_misspelt_prior():
+    with pytest.raises(ValueError, match="no prior named sigma"):
+        mpp.STAR().fit(_untidy(), "mle", priors={"sigma": mpp.Prior("HalfNormal", sigma=1)})
+
+
+def test_weights_on_the_simplexs_edge_are_named():
+    with pytest.warns(mpp.FitWarning, match="lies on a bound") as caught:
+        fit = mpp.STAR().fit(danes((60, 75)), "mle")
+    a, b = (point(fit.posterior[name]).to_series() for name in ("a", "b"))
+    gaps = {"a is 0": a.loc[61:], "b is 0": b.loc[62:], "a + b is 1": 1 - a - b}
+    for finding, gap in gaps.items():
+        ages = gap.index[gap.abs() < 1e-9]
+        assert (f"{finding} at age {listing(ages)}" in str(caught[0].message)) == (ages.size > 0)
+    assert "a + b" in fit.posterior.attrs["on_bounds"]
+
+
+@pytest.mark.parametrize("weight", [0.01, 5.0])
+def test_least_squares_depends_only_on_the_ratios_of_weights(weight):
+    data = _untidy()
+    plain = mpp.STAR().fit(data, "mle").posterior
+    scaled = mpp.STAR().fit(data.assign(weight=weight * data["weight"]), "mle").posterior
+    for name in ("mu", "a", "b", "sigma2"):
+        assert_allclose(scaled[name], plain[name], atol=1e-9)

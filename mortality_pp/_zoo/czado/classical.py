@@ -49,6 +49,16 @@ class ClassicalFit:
     mode: Floats
     space: Space
 
+    def on_bounds(self) -> dict[str, str]:
+        """Describe each parameter whose estimate lies on a bound."""
+        found = {}
+        if abs(rho := self.estimate["rho"]) == _LARGEST_RHO:
+            found["rho"] = f"is held at {rho:g}, since kappa does not return to its trend"
+        for name in ("sigma2_kappa", "sigma2_beta"):
+            if self.estimate[name] < 2 * _LEAST_VARIANCE:
+                found[name] = "is 0"
+        return found
+
     @classmethod
     def of(cls, data: xr.Dataset) -> "ClassicalFit":
         terms = Terms(likelihood=likelihoods.Poisson())

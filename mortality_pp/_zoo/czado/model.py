@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from ..._core import likelihoods, priors
 from ..._core.building import forecasts_itself
 from ..._core.engine import Fitted, Future
+from ..._core.point_estimate import point_estimate
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._core.transforms import Whitened
@@ -66,7 +67,8 @@ class CzadoLeeCarter(GibbsLeeCarter):
     Parameters
     ----------
     gamma_covariance : 2 by 2 matrix, optional
-        The prior covariance of the trend's intercept (in year 0) and slope.
+        The prior covariance of the trend's intercept (in year 0) and slope. It takes the place
+        of the `sigma` of a prior for `gamma`.
     priors : mapping
         For `exp_alpha` (gamma), `rho` (normal, then cut), `gamma` (normal), `sigma2_kappa`
         and `sigma2_beta` (inverse gamma). Other families fall back on NUTS.
@@ -95,6 +97,7 @@ class CzadoLeeCarter(GibbsLeeCarter):
         problem.layout.add_coords()
         prior = problem.priors
 
+        # The prior is that of exp(alpha).
         alpha = log_variable(prior["exp_alpha"], "alpha", dims="age")
 
         # beta is Normal(0, sigma2_beta), restricted to sum(beta) = 1.
@@ -123,6 +126,7 @@ class CzadoLeeCarter(GibbsLeeCarter):
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
+        """Deaths are Poisson(exposure m), as the inherited `observe` has them."""
         return likelihoods.Poisson()
 
     def _gamma_prior(self, mean: Floats, classical: ClassicalFit) -> Whitened:
@@ -163,8 +167,12 @@ class CzadoLeeCarter(GibbsLeeCarter):
                 "method='mcmc'.",
                 ConvergenceWarning,
             )
-        posterior = problem.layout.label(classical.estimate, 1)
-        return Estimate(posterior, attrs={"converged": int(classical.converged)})
+        return point_estimate(
+            problem.layout,
+            classical.estimate,
+            converged=classical.converged,
+            on_bounds=classical.on_bounds(),
+        )
 
     def _future_kappa(self, fitted: Fitted, future: Future) -> Floats:
         gamma = fitted.draws("gamma")

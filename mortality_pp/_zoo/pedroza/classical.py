@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 
 from ..._core.likelihoods import Lognormal, Observations
+from ..._errors import listing
+from ..._numerics.jit import Floats
 from ..._sampling.drivers import Draws
 from ..._surface.classical import Maximiser
 from ..._surface.setup import Setup
@@ -40,3 +42,13 @@ def least_squares(data: xr.Dataset, by_age: bool) -> tuple[Draws, bool]:
         "observation_variance": mean_square + _LEAST_VARIANCE,
     }
     return estimate, best.converged
+
+
+def on_bounds(estimate: Draws, ages: Floats) -> dict[str, str]:
+    """Describe each variance whose estimate is 0."""
+    found = {}
+    for name in ("innovation_variance", "observation_variance"):
+        is_zero = np.asarray(estimate[name] < 2 * _LEAST_VARIANCE)
+        if is_zero.any():
+            found[name] = f"is 0 at age {listing(ages[is_zero])}" if is_zero.ndim else "is 0"
+    return found

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from ..._core import likelihoods, priors
 from ..._core.building import forecasts_itself
 from ..._core.engine import Fitted, Future
+from ..._core.point_estimate import point_estimate
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
@@ -19,6 +20,7 @@ from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
 from ..._surface.constrained_normal import Values, constrained_normal
 from ..._surface.yearly_lee_carter import GibbsLeeCarter
+from .classical import on_bounds
 from .problem import PedrozaProblem
 
 _FEWEST_CELLS = 4  # At each age, which has three parameters of its own.
@@ -147,8 +149,12 @@ class BayesianLeeCarter(GibbsLeeCarter):
                 "Least squares has not converged. method='mcmc' needs no optimum.",
                 ConvergenceWarning,
             )
-        posterior = problem.layout.label(problem.estimate, 1)
-        return Estimate(posterior, attrs={"converged": int(problem.converged)})
+        return point_estimate(
+            problem.layout,
+            problem.estimate,
+            converged=problem.converged,
+            on_bounds=on_bounds(problem.estimate, data["age"].values),
+        )
 
     def _future_kappa(self, fitted: Fitted, future: Future) -> Floats:
         sd = np.sqrt(fitted.draws("innovation_variance"))

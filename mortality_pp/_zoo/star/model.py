@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from ..._core import grid, likelihoods, priors
 from ..._core.engine import Engine, Fitted, Future, at_fitted_ages
 from ..._core.model import Family
+from ..._core.point_estimate import point_estimate
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._data.dataset import one_population
@@ -21,7 +22,7 @@ from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
 from . import projection
 from .problem import StarProblem
-from .regression import gap_below, observed_log_rates, regression_columns
+from .regression import gap_below, observed_log_rates, on_bounds, regression_columns
 
 _FEWEST_AGES = 3
 _FEWEST_CHANGES = 5  # At each age, which has four parameters.
@@ -47,7 +48,8 @@ class STAR(Family):
     ``y[x, t] = mu[x] + (1 - a[x] - b[x]) y[x, t-1] + a[x] y[x-1, t-1] + b[x] y[x-2, t-1] + error``
 
     Each age's weights lie on the simplex, and its errors have the variance `sigma2`.
-    "mle" is constrained least squares. Forecasts always start from the last observed rates.
+    "mle" is constrained least squares, and a `FitWarning` names the weights that end on the
+    simplex's edge. Forecasts always start from the last observed rates.
 
     Parameters
     ----------
@@ -147,7 +149,13 @@ class STAR(Family):
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
-        return Estimate(problem.layout.label(problem.estimate(), 1), attrs={"converged": 1})
+        estimate = problem.estimate()
+        return point_estimate(
+            problem.layout,
+            estimate,
+            converged=True,
+            on_bounds=on_bounds(estimate, data["age"].values),
+        )
 
     def _parameter_count(self, fitted: Fitted) -> float:
         # Four at each age, less the three weights that are 0.

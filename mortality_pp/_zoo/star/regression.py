@@ -7,10 +7,12 @@ import xarray as xr
 from scipy import optimize
 
 from ..._core.likelihoods import Lognormal
+from ..._errors import listing
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Draws
 
 _LEAST_VARIANCE = 1e-12  # Keeps logarithms finite on data that the model fits exactly.
+_ROUNDING = 1e-12
 
 
 def observed_log_rates(data: xr.Dataset) -> Floats:
@@ -60,7 +62,10 @@ def _fit_one_age(columns: Floats, ages_below: int) -> _AgeEstimate:
 
     unexplained = variables @ (-a, -b, 1)
     mu = constant @ unexplained / total_weight
-    variance = ((unexplained - mu * constant) ** 2).sum() / (total_weight - 1)
+    mean_square = ((unexplained - mu * constant) ** 2).sum() / total_weight
+    # The correction for mu counts cells, because the weights may add up to less than 1.
+    cells = np.count_nonzero(constant)
+    variance = mean_square * cells / (cells - 1)
     return _AgeEstimate(mu=mu, a=a, b=b, sigma2=max(variance, _LEAST_VARIANCE))
 
 
@@ -68,3 +73,20 @@ def least_squares(columns: Floats) -> Draws:
     """Estimate mu, a, b and sigma2 from the `weighted_columns`."""
     by_age = [_fit_one_age(each, ages_below=min(x, 2)) for x, each in enumerate(columns)]
     return dict(zip(_AgeEstimate._fields, np.transpose(by_age), strict=True))
+
+
+def on_bounds(estimate: Draws, ages: Floats) -> dict[str, str]:
+    """Describe the estimates that lie on a bound, apart from weights that are 0 by definition."""
+    a, b = estimate["a"], estimate["b"]
+    ages_below = np.arange(ages.size)
+    edges = [
+        ("a", 0, (a < _ROUNDING) & (ages_below >= 1)),
+        ("b", 0, (b < _ROUNDING) & (ages_below >= 2)),
+        ("a + b", 1, a + b > 1 - _ROUNDING),
+        ("sigma2", 0, estimate["sigma2"] <= _LEAST_VARIANCE),
+    ]
+    return {
+        name: f"is {bound} at age {listing(ages[is_there])}"
+        for name, bound, is_there in edges
+        if is_there.any()
+    }
