@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
@@ -72,6 +73,17 @@ def test_fits_stored_in_format_1_give_what_they_gave(name):
     )
     assert float(mx.sum()) == pytest.approx(fit.attrs["expected_sum"], rel=1e-9)
     assert isinstance(mpp.residuals(fit), xr.DataArray)
+
+
+@pytest.mark.parametrize("name", ["BayesianLeeCarter", "CzadoLeeCarter", "STAR"])
+def test_pymc_takes_fits_of_format_1_with_todays_graph(name):
+    fit = mpp.load(STORED / "1" / f"{name}.nc")
+    fitted = Fitted.of(fit)
+    graph = fitted.model._graph(fitted.data)
+    options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    theirs = pm.compute_log_likelihood(fit.copy(), model=graph, **options).log_likelihood
+    for observed, ours in mpp.log_likelihood(fit).log_likelihood.data_vars.items():
+        np.testing.assert_allclose(theirs[observed], ours, atol=1e-6)
 
 
 def test_a_smooth_trend_of_format_1_gains_no_shocks_and_keeps_its_spread():

@@ -53,6 +53,10 @@ class Engine(ABC):
         """Return the posterior with any parameters that follow from the others."""
         return fitted.posterior
 
+    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Add the graph's free variables to a stored posterior that is too old to have them."""
+        return posterior
+
     def _add_shocks(
         self, fitted: "Fitted", mx: xr.DataArray, future: "Future | None" = None
     ) -> None:

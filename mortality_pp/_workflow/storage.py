@@ -102,6 +102,18 @@ def _check_usable(fit: Fit) -> None:
         fitted.model._rates(fitted.take(np.zeros(1, dtype=int)), None)
 
 
+def _with_helpers(fit: Fit) -> Fit:
+    """Add any free variables that an earlier release did not store: PyMC would redraw them."""
+    try:
+        model = Fitted.of(fit).model
+    except ClassNotDefined:
+        return fit
+    groups = groups_of(fit)
+    completed = make_fit(groups | {"posterior": model._with_helpers(groups["posterior"])})
+    completed.attrs.update(fit.attrs)
+    return completed
+
+
 def _read(file: Path) -> Fit:
     # Given a path, xarray would reuse an earlier file of that name that is still open elsewhere.
     with (
@@ -148,6 +160,7 @@ def load(path: PathLike) -> Fit:
     try:
         fit = _read(file)
         _check_usable(fit)
+        fit = _with_helpers(fit)
     except DataError as error:
         raise DataError(f"Cannot load {path}: {str(error).rstrip('.')}.") from None
     except _SIGNS_OF_BAD_CONTENT as error:

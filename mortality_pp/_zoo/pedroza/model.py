@@ -14,7 +14,7 @@ from ..._core.building import forecasts_itself
 from ..._core.engine import Fitted, Future
 from ..._core.point_estimate import point_estimate
 from ..._core.priors import Prior
-from ..._core.problem import Estimate
+from ..._core.problem import HELPER, Estimate
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
@@ -154,6 +154,15 @@ class BayesianLeeCarter(GibbsLeeCarter):
             problem.estimate,
             converged=problem.converged,
             on_bounds=on_bounds(problem.estimate, data["age"].values),
+        )
+
+    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+        if "beta_raw" in posterior:
+            return posterior
+        # The inner scale was not stored. Any scale gives the same rates, so this takes 1.
+        rescaled = ("beta", "kappa", "drift", "innovation_variance")
+        return posterior.assign(
+            {f"{name}_raw": posterior[name].assign_attrs(HELPER) for name in rescaled}
         )
 
     def _future_kappa(self, fitted: Fitted, future: Future) -> Floats:

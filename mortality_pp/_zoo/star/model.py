@@ -21,7 +21,7 @@ from ..._errors import DataError, listing
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
 from . import projection
-from .problem import StarProblem
+from .problem import StarProblem, with_stored_shares
 from .regression import gap_below, observed_log_rates, on_bounds, regression_columns
 
 _FEWEST_AGES = 3
@@ -156,6 +156,9 @@ class STAR(Family):
             converged=True,
             on_bounds=on_bounds(estimate, data["age"].values),
         )
+
+    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+        return posterior if "a_share" in posterior else with_stored_shares(posterior)
 
     def _parameter_count(self, fitted: Fitted) -> float:
         # Four at each age, less the three weights that are 0.

@@ -32,6 +32,17 @@ def _with_shares(draws: Draws) -> Draws:
     return draws | {"a_share": a[..., 1:], "b_share": b_share[..., 2:]}
 
 
+def with_stored_shares(posterior: xr.Dataset) -> xr.Dataset:
+    """Add the shares to labelled draws of the weights."""
+    a, b = (posterior[name].transpose(..., "age") for name in ("a", "b"))
+    found = _with_shares({"a": a.values, "b": b.values})
+    ages = posterior["age"].values
+    return posterior.assign_coords(a_age=ages[1:], b_age=ages[2:]).assign(
+        a_share=((*a.dims[:-1], "a_age"), found["a_share"], HELPER),
+        b_share=((*b.dims[:-1], "b_age"), found["b_share"], HELPER),
+    )
+
+
 class StarProblem(Problem):
     """The kernel's state has the rows mu, a, b and log sigma2; a position has logits of shares.
 
