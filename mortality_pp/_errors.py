@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 
 class DataError(ValueError):
@@ -30,13 +30,20 @@ class SamplerWarning(UserWarning):
     """A fit uses a slower sampler than the model's own."""
 
 
-_notes: ContextVar[list[tuple[type[Warning], str]] | None] = ContextVar("notes", default=None)
+class Note(NamedTuple):
+    """A warning that was gathered, to be given later or elsewhere."""
+
+    category: type[Warning]
+    message: str
+
+
+_notes: ContextVar[list[Note] | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
-def collected() -> Iterator[list[tuple[type[Warning], str]]]:
+def collected() -> Iterator[list[Note]]:
     """Gather the package's warnings in place of giving them; a filter is not thread-safe."""
-    notes: list[tuple[type[Warning], str]] = []
+    notes: list[Note] = []
     token = _notes.set(notes)
     try:
         yield notes
@@ -47,16 +54,18 @@ def collected() -> Iterator[list[tuple[type[Warning], str]]]:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's own code."""
     if (notes := _notes.get()) is not None:
-        notes.append((category, message))
+        notes.append(Note(category, message))
         return
     package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6) -> str:
     """Join the first few items for a message."""
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
@@ -71,13 +80,13 @@ def spans(years: Sequence[int]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else str(first) for first, last in runs)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         valid = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {valid}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 

@@ -1,5 +1,6 @@
 """Many fits, on local processes and on a Dask cluster."""
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import mortality_pp as mpp
+from mortality_pp._cli.main import main
 
 from support import QUIET, danes
 
@@ -38,6 +40,22 @@ def test_a_failure_loses_no_other_fit_and_the_folder_resumes():
     assert list(fits.failures) == [("male", 2011)]
     alone = _estimates(run(data.sel(sex=["female"]), cores=2), "C")
     assert alone == {label: expected[label] for label in alone}
+
+
+@pytest.mark.filterwarnings("error:.*setting n_jobs=1")
+def test_in_the_worker_of_a_pool_all_work_stays_in_the_process(monkeypatch):
+    best = mpp.CBD().fit(DATA.sel(sex="male"), "mle")
+
+    def work(cores):
+        fits = mpp.fit_many(mpp.CBD(), DATA, method="mle", cores=cores, **QUIET)
+        scores = mpp.backtest(mpp.CBD(), DATA, 2010, method="mle", paths=20, cores=cores, **QUIET)
+        replicates = mpp.bootstrap(best, 21, cores=cores, **QUIET).posterior["kappa"]
+        return _estimates(fits, "kappa"), scores["crps"].sum(), replicates.values.tolist()
+
+    expected = work(cores=1)
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert work(cores=2) == expected
+    assert main("forecast --ages 60-69 --model CBD --method mle --no-report".split()) == 0
 
 
 def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker():

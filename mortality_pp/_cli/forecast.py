@@ -3,32 +3,26 @@
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
 from .._errors import collected, warn
+from .._files import Labels
 from . import inputs, outputs
-from .workers import for_each_population
+from .out_folder import check_folder, staged
+from .workers import Population, fit_options, for_each, populations_of
 
 if TYPE_CHECKING:
     from .._core.model import Model
 
 
-def _draw(expectancy: xr.DataArray, title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from ..plot._overview import draw_expectancy
-
-    figure = Figure(layout="constrained")
-    draw_expectancy(figure, expectancy)
-    figure.suptitle(f"{title}: median, and 50%, 80% and 95% intervals")
-    figure.savefig(path, dpi=130)
-
-
 class _Result(NamedTuple):
-    tables: dict[str, pd.DataFrame]
+    """What a worker sends back: summaries, since the draws of the rates are too large."""
+
+    expectancy_table: pd.DataFrame
+    life_tables: pd.DataFrame
     expectancy: xr.DataArray
     caption: str
     time: str
@@ -40,42 +34,42 @@ class _Result(NamedTuple):
 def _forecast(
     model: "Model",
     options: Namespace,
-    paths: dict[Any, Path],
-    data: xr.Dataset,
-    labels: tuple[Any, ...],
+    fit_paths: dict[Labels, Path],
+    population: Population,
     progressbar: bool,
 ) -> _Result:
-    from .._report.page import write
+    from .._report.page import write_report
     from .._workflow.overview import Outlook, shock_note, verdict
     from .._workflow.storage import save
 
-    seed = outputs.population_seed(options, data)
+    seed = population.seed(options)
     with collected() as notes:
-        fit = model.fit(data, **outputs.fit_options(options, seed), progressbar=progressbar)
+        fit = model.fit(population.data, **fit_options(options, seed), progressbar=progressbar)
     outlook = Outlook.of(
         fit,
-        options.horizon,
-        options.paths,
-        seed,
+        horizon=options.horizon,
+        paths=options.paths,
+        seed=seed,
         jump_off=options.jump_off,
         long_term_rate=options.long_term_rate,
     )
     for category, message in notes:
         if message not in outlook.doubts:  # Those are shown beside the verdict.
             warn(message, category)
-    save(fit, paths[labels])
+
+    fit_path = fit_paths[population.labels]
+    save(fit, fit_path)
     if not options.no_report:
-        write(fit, outputs.report_beside(paths[labels]), seed, lambda: outlook)
-    tables = {"life_expectancy": outlook.expectancy_table(), "life_table": outlook.life_tables()}
-    tables = {
-        name: outputs.with_widths(outputs.with_keys(table, data), outlook.mx)
-        for name, table in tables.items()
-    }
+        write_report(fit, outputs.beside(fit_path, "report.html"), seed, outlook=lambda: outlook)
+
+    def labelled(table: pd.DataFrame) -> pd.DataFrame:
+        return outputs.with_widths(outputs.with_keys(table, population.data), outlook.mx)
+
     scalars = [name for name, coord in outlook.expectancy.coords.items() if not coord.ndim]
-    expectancy = outlook.expectancy.drop_vars(scalars)
     return _Result(
-        tables=tables,
-        expectancy=expectancy,
+        expectancy_table=labelled(outlook.expectancy_table()),
+        life_tables=labelled(outlook.life_tables()),
+        expectancy=outlook.expectancy.drop_vars(scalars),
         caption=outlook.caption,
         time=outlook.time,
         last=outlook.last,
@@ -84,34 +78,43 @@ def _forecast(
     )
 
 
+def _draw(populations: list[Population], results: list[_Result], title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from ..plot._overview import draw_expectancy
+
+    # The underscore keeps this dimension apart from a key of the user's.
+    names = pd.Index([population.name for population in populations], name="population_")
+    figure = Figure(layout="constrained")
+    draw_expectancy(figure, xr.concat([result.expectancy for result in results], names))
+    figure.suptitle(f"{title}: median, and 50%, 80% and 95% intervals")
+    outputs.write_png(figure, path)
+
+
 def run(options: Namespace) -> None:
     data = inputs.selected_data(options)
-    outputs.check_folder(options.out)
+    check_folder(options.out)
     model = inputs.chosen_model(options.model)
+    title = model._engine._title
+    populations = populations_of(data, together=model._engine._joint)
 
     # Imported before the workers fork, so that they need not each do it.
     from .._report import page  # noqa: F401
     from .._workflow.overview import headline
 
-    with outputs.staged(options.out) as folder:
-        labels = [
-            labels for labels, _ in inputs.populations(data, [] if model._engine._joint else None)
-        ]
-        job = partial(_forecast, model, options, outputs.numbered(folder, "fit", labels, ".nc"))
-        done = for_each_population(job, data, model._engine._joint)
-        first = done[0].result
-        tables = {
-            stem: pd.concat([each.result.tables[stem] for each in done], ignore_index=True)
-            for stem in first.tables
-        }
-        for stem, table in tables.items():
-            outputs.write_csv(table, folder / f"{stem}.csv")
-        names = pd.Index([each.name for each in done], name="population_")
-        joined = xr.concat([each.result.expectancy for each in done], names)
-        _draw(joined, model._engine._title, folder / "life_expectancy.png")
-        print(f"{model._engine._title}: {first.caption}, median (95% interval)")
-        outputs.show(headline(tables["life_expectancy"], first.time, first.last))
-        for each in done:
-            print(f"{each.name}: " * bool(each.name) + each.result.verdict)
-            for doubt in each.result.doubts:
+    with staged(options.out) as folder:
+        fit_paths = outputs.fit_paths(folder, (each.labels for each in populations))
+        results = for_each(partial(_forecast, model, options, fit_paths), populations)
+        expectancy = pd.concat([result.expectancy_table for result in results], ignore_index=True)
+        life_tables = pd.concat([result.life_tables for result in results], ignore_index=True)
+        outputs.write_csv(expectancy, folder / "life_expectancy.csv")
+        outputs.write_csv(life_tables, folder / "life_table.csv")
+        _draw(populations, results, title, folder / "life_expectancy.png")
+
+        first = results[0]
+        print(f"{title}: {first.caption}, median (95% interval)")
+        outputs.show(headline(expectancy, first.time, first.last))
+        for population, result in zip(populations, results, strict=True):
+            print(population.says(result.verdict))
+            for doubt in result.doubts:
                 print(f"  WARNING: {outputs.printable(doubt)}")

@@ -8,9 +8,13 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .parser import make_parser
+
+# Shells report a program that Ctrl-C has ended by this status.
+_INTERRUPTED = 130
+# Collecting garbage among PyMC's many long-lived objects would take a fifth of the run.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _for_terminal(message: object) -> str:
@@ -24,7 +28,14 @@ def _for_terminal(message: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _message_of(error: Exception) -> str:
+    """Leave out the system's number for the error."""
+    return re.sub(r"^\[Errno \d+\] ", "", str(error))
+
+
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     # Other libraries' warnings are advice for programmers.
     if category.__module__.startswith("mortality_pp"):
         print(f"warning: {_for_terminal(message)}", file=sys.stderr)
@@ -38,26 +49,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             importlib.import_module(f"{__package__}.{options.command}").run(options)
     except (ValueError, OSError) as error:
-        print(f"error: {_for_terminal(error)}", file=sys.stderr)
+        print(f"error: {_for_terminal(_message_of(error))}", file=sys.stderr)
         return 1
     except MemoryError:
         print("error: Out of memory. Select fewer ages, years or draws.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted; nothing was written.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     return 0
 
 
 def console() -> int:
-    # Collecting garbage among PyMC's many long-lived objects would take a fifth of the run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # Populations run side by side, where BLAS's threads would only compete.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # The terminal may lack a label's letters.
+        # The terminal may lack a label's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
-    gc.freeze()
+    gc.freeze()  # Spares the last collection, at exit.
     return status

@@ -1,55 +1,35 @@
-"""Writing results whole, with users' labels kept as text."""
+"""Writing tables and charts, with users' labels kept as text."""
 
-import shutil
-import tempfile
-from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+import io
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
 from .._data.dataset import keys_of, time_of
-from .._errors import DataError
-from .._files import unique_stems
+from .._files import Labels, unique_stems, write_failure, write_whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Charts and workbooks name their maker, so that a later run knows that it may replace them.
+PROGRAM = "mortality-pp"
+_DOTS_PER_INCH = 130
+# Spreadsheets run a cell that starts with one of these.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def check_folder(out: Path) -> Path:
-    """Return the nearest folder at or above `out` that exists."""
-    existing = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise DataError(f"{existing} is a file, but --out needs a folder.")
-    return existing
+def fit_paths(folder: Path, populations: Iterable[Labels]) -> dict[Labels, Path]:
+    stems = unique_stems("fit", populations)
+    return {labels: folder / f"{stem}.nc" for labels, stem in stems.items()}
 
 
-@contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """Yield a scratch folder whose files move to `out` only if the block succeeds."""
-    scratch = Path(tempfile.mkdtemp(prefix=".mortality-pp-", dir=check_folder(out)))
-    try:
-        yield scratch
-        files = sorted(scratch.iterdir())
-        for file in files:
-            if (out / file.name).is_dir():
-                raise DataError(f"{out / file.name} is a folder. Move it, or choose another --out.")
-        out.mkdir(parents=True, exist_ok=True)
-        for file in files:
-            file.replace(out / file.name)
-        print(f"Wrote {', '.join(file.name for file in files)} to {out}")
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-def numbered(folder: Path, stem: str, populations: list[Any], suffix: str) -> dict[Any, Path]:
-    return {
-        labels: folder / (name + suffix) for labels, name in unique_stems(stem, populations).items()
-    }
-
-
-def report_beside(fit: Path) -> Path:
-    return fit.with_name(f"report{fit.stem.removeprefix('fit')}.html")
+def beside(fit_path: Path, name: str) -> Path:
+    """Name another file of the same population: report_male.html beside fit_male.nc."""
+    stem, suffix = name.split(".")
+    return fit_path.with_name(f"{stem}{fit_path.stem.removeprefix('fit')}.{suffix}")
 
 
 def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
@@ -65,33 +45,51 @@ def with_keys(table: pd.DataFrame, data: xr.Dataset) -> pd.DataFrame:
 def with_widths(table: pd.DataFrame, mx: xr.DataArray) -> pd.DataFrame:
     """Add a last column that says how many years each row spans, if any spans several."""
     time = time_of(mx)
-    if (name := f"{time}_width") not in mx.coords:
+    name = f"{time}_width"
+    if name not in mx.coords:
         return table
     return table.assign(**{name: table[time].map(mx[name].to_series())})
 
 
-def _inert(value: Any) -> Any:
-    # Spreadsheets run a cell that starts like a formula.
-    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-    return "'" + value if risky else value
+def _inert(value: object) -> object:
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return "'" + value
+    return value
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     texts = {name: table[name].map(_inert) for name in table.select_dtypes(exclude="number")}
-    table.assign(**texts).rename(columns=_inert).to_csv(path, index=False, float_format="%.7g")
+    table = table.assign(**texts).rename(columns=_inert)
+    write_whole(path, table.to_csv(index=False, float_format="%.7g").encode())
+
+
+def _workbook(table: pd.DataFrame, sheet: str) -> memoryview:
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, engine="openpyxl") as writer:
+        writer.book.properties.creator = PROGRAM
+        table.to_excel(writer, sheet_name=sheet, index=False, freeze_panes=(1, 0))
+        for row in writer.sheets[sheet].iter_rows():
+            for cell in row:
+                if isinstance(cell.value, str):
+                    # openpyxl would store text that starts with = as a formula.
+                    cell.data_type = "s"
+    return content.getbuffer()
 
 
 def write_xlsx(table: pd.DataFrame, path: Path) -> None:
     texts = {name: table[name].map(printable) for name in table.select_dtypes(exclude="number")}
-    with pd.ExcelWriter(path, engine="openpyxl") as writer:
-        table = table.assign(**texts).rename(columns=printable)
-        table.to_excel(writer, sheet_name=path.stem, index=False, freeze_panes=(1, 0))
-        for row in writer.sheets[path.stem].iter_rows():
-            for cell in row:
-                if isinstance(cell.value, str):
-                    cell.data_type = (
-                        "s"  # openpyxl would store text that starts with = as a formula.
-                    )
+    table = table.assign(**texts).rename(columns=printable)
+    try:
+        content = _workbook(table, sheet=path.stem)
+    except OSError as error:  # openpyxl passes each sheet through a temporary file.
+        raise write_failure(path, error) from None
+    write_whole(path, content)
+
+
+def write_png(figure: "Figure", path: Path) -> None:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": PROGRAM})
+    write_whole(path, content.getbuffer())
 
 
 def printable(text: object) -> str:
@@ -101,15 +99,3 @@ def printable(text: object) -> str:
 
 def show(table: pd.DataFrame) -> None:
     print(table.map(printable).rename(columns=printable).to_string(index=False))
-
-
-def population_seed(options: Namespace, data: xr.Dataset) -> int:
-    """Derive a population's own seed from its labels, whatever else is fitted beside it."""
-    from .._workflow.parallel import task_seed
-
-    labels = [coord.item() for coord in data.coords.values() if not coord.ndim]
-    return task_seed(options.seed, *labels) if labels else int(options.seed)
-
-
-def fit_options(options: Namespace, seed: int) -> dict[str, Any]:
-    return {"method": options.method, "draws": options.draws, "random_seed": seed}

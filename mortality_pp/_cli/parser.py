@@ -15,25 +15,24 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Range(argparse.Action):
-    """Takes 55-89, 55:89, 55 89, 55- or 55."""
+    """Takes 55-89, 55:89, 55 89, 55-, 55+ or 55."""
 
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: Any = None
     ) -> None:
         text = "-".join(values)
-        match = re.fullmatch(r"(\d*)(?:(-|:|\.\.|,)(\d*))?\+?", text)
-        if not match or not (match[1] or match[3]):
+        match = re.fullmatch(r"(?P<first>\d*)(?:(?P<to>-|:|\.\.|,)(?P<last>\d*))?\+?", text)
+        if not match or not (match["first"] or match["last"]):
             parser.error(
                 f"{option} takes a range such as 55-89, after any files, not {' '.join(values)!r}"
             )
-        first, last = (
-            int(end) if end else None for end in (match[1], match[3] if match[2] else match[1])
-        )
+        first = int(match["first"]) if match["first"] else None
+        last = int(match["last"]) if match["last"] else None
+        if not match["to"] and not text.endswith("+"):
+            last = first
         if first is not None and last is not None and first > last:
             parser.error(f"{option} {text} runs backwards")
-        setattr(
-            namespace, self.dest, (first, None if text.endswith("+") and not match[2] else last)
-        )
+        setattr(namespace, self.dest, (first, last))
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -135,28 +134,24 @@ def _add_fitting(command: argparse.ArgumentParser, out: str) -> None:
     )
 
 
-def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="mortality-pp", description="Bayesian mortality forecasts and life tables."
+def _add_horizon(command: argparse.ArgumentParser, default: int) -> None:
+    command.add_argument(
+        "--horizon", type=_at_least(1), default=default, metavar="YEARS", help=f"default: {default}"
     )
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
-        )
 
-    forecast = command("forecast", "fit a model, and forecast rates and life expectancy")
+def _add_no_report(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--no-report", action="store_true", help="do not write the HTML report")
+
+
+def _define_forecast(forecast: argparse.ArgumentParser) -> None:
     _add_data(forecast)
     forecast.add_argument(
         "--model",
         default="SmoothTrend",
         help='a name, or a call such as "M7(clip=3)"; default: %(default)s',
     )
-    forecast.add_argument(
-        "--horizon", type=_at_least(1), default=30, metavar="YEARS", help="default: 30"
-    )
+    _add_horizon(forecast, default=30)
     forecast.add_argument(
         "--paths",
         type=_at_least(1),
@@ -177,8 +172,10 @@ def make_parser() -> argparse.ArgumentParser:
         help="let yearly improvement converge to this, such as 0.015",
     )
     _add_fitting(forecast, "forecast")
+    _add_no_report(forecast)
 
-    graduate = command("graduate", "smooth one year's rates into a closed life table")
+
+def _define_graduate(graduate: argparse.ArgumentParser) -> None:
     _add_data(graduate)
     graduate.add_argument(
         "--model",
@@ -210,8 +207,10 @@ def make_parser() -> argparse.ArgumentParser:
         help="add annuity-due values at this yearly rate, such as 0.03",
     )
     _add_fitting(graduate, "graduation")
+    _add_no_report(graduate)
 
-    backtest = command("backtest", "score models by how they would have forecast the latest years")
+
+def _define_backtest(backtest: argparse.ArgumentParser) -> None:
     _add_data(backtest)
     backtest.add_argument(
         "--model", action="append", help="may be repeated; default: SmoothTrend and LeeCarter"
@@ -219,9 +218,7 @@ def make_parser() -> argparse.ArgumentParser:
     backtest.add_argument(
         "--origins", nargs="+", type=_at_least(0), metavar="YEAR", help="the last year of each fit"
     )
-    backtest.add_argument(
-        "--horizon", type=_at_least(1), default=10, metavar="YEARS", help="default: 10"
-    )
+    _add_horizon(backtest, default=10)
     backtest.add_argument(
         "--window",
         type=_at_least(3),
@@ -230,20 +227,37 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_fitting(backtest, "backtest")
 
-    for each in (forecast, graduate):
-        each.add_argument("--no-report", action="store_true", help="do not write the HTML report")
 
-    _add_data(command("check", "show what is understood of a data file"))
-    command("models", "list the models")
-
-    report = command("report", "write an HTML page about a saved fit")
+def _define_report(report: argparse.ArgumentParser) -> None:
     report.add_argument("fit", type=Path, metavar="FIT", help="a file such as fit.nc")
-    report.add_argument(
-        "--horizon", type=_at_least(1), default=30, metavar="YEARS", help="default: 30"
-    )
+    _add_horizon(report, default=30)
     report.add_argument("--out", type=Path, metavar="FILE", help="default: beside the fit")
 
-    run = command("run", "repeat the analysis that a recipe describes")
+
+def _define_run(run: argparse.ArgumentParser) -> None:
     run.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file")
     run.add_argument("--out", type=Path, metavar="DIR", help="default: the recipe's name")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mortality-pp", description="Bayesian mortality forecasts and life tables."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
+        )
+
+    _define_forecast(command("forecast", "fit a model, and forecast rates and life expectancy"))
+    _define_graduate(command("graduate", "smooth one year's rates into a closed life table"))
+    _define_backtest(
+        command("backtest", "score models by how they would have forecast the latest years")
+    )
+    _add_data(command("check", "show what is understood of a data file"))
+    command("models", "list the models")
+    _define_report(command("report", "write an HTML page about a saved fit"))
+    _define_run(command("run", "repeat the analysis that a recipe describes"))
     return parser

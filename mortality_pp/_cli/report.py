@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from .._errors import DataError
+from .._files import made_folder
 from .._report.page import report
 from .._workflow.storage import load
 
@@ -14,6 +15,6 @@ def run(options: Namespace) -> None:
     if path.resolve() == options.fit.resolve():
         raise DataError("The report would replace the fit. Give another --out.")
     fit = load(options.fit)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    report(fit, path, horizon=options.horizon)
+    with made_folder(path.parent):
+        report(fit, path, horizon=options.horizon)
     print(f"Wrote {path}")

@@ -4,7 +4,6 @@ import importlib
 import tomllib
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from .._errors import DataError, listing
 from .parser import make_parser
@@ -13,49 +12,58 @@ _COMMANDS = ("forecast", "graduate", "backtest")
 _FILES = ("file", "exposure_file")
 
 
-def _arguments(name: str, value: Any) -> list[str]:
+def _arguments(name: str, value: object) -> list[str]:
+    """Write one setting as it would be typed."""
     option = "--" + name.replace("_", "-")
     if isinstance(value, bool):
-        return [option] * value
+        return [option] if value else []
     if isinstance(value, dict):
-        return [
-            f"{option}={key}={each}"
-            for key, given in value.items()
-            for each in (given if isinstance(given, list) else [given])
-        ]
+        return [f"{option}={key}={each}" for key, given in value.items() for each in _listed(given)]
     if isinstance(value, list) and all(isinstance(each, int) and each >= 0 for each in value):
-        return [option, *map(str, value)]
-    return [f"{option}={each}" for each in (value if isinstance(value, list) else [value])]
+        return [option, *map(str, value)]  # A range of ages or years, or several origins.
+    return [f"{option}={each}" for each in _listed(value)]
 
 
-def run(options: Namespace) -> None:
-    path: Path = options.recipe
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
+
+
+def _read_recipe(path: Path) -> tuple[str, dict[str, object]]:
+    """Return the command, and the settings of both tables."""
     try:
         recipe = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise DataError(f"{path} is not valid TOML: {error}.") from None
-    commands = [name for name in recipe if name in _COMMANDS]
-    if (
-        len(commands) != 1
-        or set(recipe) - {"data", *commands}
-        or not all(isinstance(table, dict) for table in recipe.values())
-    ):
+    commands = [name for name in recipe if name != "data"]
+    has_one_command = len(commands) == 1 and commands[0] in _COMMANDS
+    if not has_one_command or not all(isinstance(table, dict) for table in recipe.values()):
         raise DataError(
             f"{path} needs a table [data] and one of [forecast], [graduate] and [backtest]; "
             f"it has {listing(recipe)}."
         )
-    parser, (command,) = make_parser(), commands
-    given = {
+    settings = {
         name.replace("-", "_"): value for table in recipe.values() for name, value in table.items()
     }
+    return commands[0], settings
+
+
+def run(options: Namespace) -> None:
+    path: Path = options.recipe
+    command, settings = _read_recipe(path)
+    parser = make_parser()
+    defaults = vars(parser.parse_args([command]))
     # Where results go is for whoever runs the recipe to say.
-    known = sorted(set(vars(parser.parse_args([command]))) - {"command", "out"})
-    if unknown := set(given) - set(known):
+    known = sorted(set(defaults) - {"command", "out"})
+    if unknown := set(settings) - set(known):
         raise DataError(
             f"{path} has the unknown settings {listing(sorted(unknown))}. It may have "
-            f"{listing(known, 30)}."
+            f"{', '.join(known)}."
         )
-    files = [str(path.absolute().parent / str(given.pop(name))) for name in _FILES if name in given]
-    rest = [argument for name, value in given.items() for argument in _arguments(name, value)]
-    chosen = parser.parse_args([command, *files, *rest, f"--out={options.out or path.stem}"])
+
+    folder = path.absolute().parent
+    arguments = [str(folder / str(settings[name])) for name in _FILES if name in settings]
+    for name, value in settings.items():
+        if name not in _FILES:
+            arguments += _arguments(name, value)
+    chosen = parser.parse_args([command, *arguments, f"--out={options.out or path.stem}"])
     importlib.import_module(f"{__package__}.{command}").run(chosen)

@@ -1,64 +1,109 @@
-"""Running a command's populations side by side."""
+"""Running a command's populations side by side, each with a seed of its own."""
 
 import multiprocessing
 import os
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import xarray as xr
 from rich.progress import track
 
 from .._data.dataset import keys_of
 from .._errors import DataError, collected, warn
+from .._files import Labels
 from . import inputs, outputs
 
+_Result = TypeVar("_Result")
+# Each worker holds a fit and its forecast in memory.
 _MOST_WORKERS = 4
 
 
-class Done(NamedTuple):
-    labels: tuple[Any, ...]
-    name: str
-    result: Any
+@dataclass(frozen=True)
+class Population:
+    """Data to be fitted, and the labels that tell them from the others of this run."""
+
+    labels: Labels
+    data: xr.Dataset
+
+    @property
+    def name(self) -> str:
+        return outputs.printable(", ".join(map(str, self.labels)))
+
+    def says(self, message: str) -> str:
+        return f"{self.name}: {message}" if self.name else message
+
+    def seed(self, options: Namespace) -> int:
+        """Derive a seed from the population's own labels, whatever else is fitted beside it."""
+        from .._workflow.parallel import task_seed
+
+        labels = [coord.item() for coord in self.data.coords.values() if not coord.ndim]
+        return task_seed(options.seed, *labels) if labels else int(options.seed)
 
 
-# Takes one population's data and labels, and whether to show its progress.
-Job = Callable[[xr.Dataset, tuple[Any, ...], bool], Any]
+def populations_of(data: xr.Dataset, together: bool = False) -> list[Population]:
+    parts = inputs.populations(data, [] if together else None)
+    populations = [Population(labels, part) for labels, part in parts]
+    if not populations:
+        raise DataError(f"The selected {' and '.join(keys_of(data))} have no data.")
+    return populations
 
 
-def _run(job: Job, labels: tuple[Any, ...], data: xr.Dataset, progressbar: bool) -> Done:
-    name = outputs.printable(", ".join(map(str, labels)))
-    prefix = f"{name}: " if name else ""
+def fit_options(options: Namespace, seed: int) -> dict[str, Any]:
+    return {"method": options.method, "draws": options.draws, "random_seed": seed}
+
+
+def _run(
+    job: Callable[[Population, bool], _Result], population: Population, progressbar: bool
+) -> _Result:
+    """Run a job, and name the population in its errors and warnings."""
     try:
         with collected() as notes:
-            result = job(data, labels, progressbar)
+            result = job(population, progressbar)
     except DataError as error:
-        raise DataError(f"{prefix}{error}") from None
+        raise DataError(population.says(str(error))) from None
     for category, message in notes:
-        warn(prefix + message, category)
-    return Done(labels, name, result)
+        warn(population.says(message), category)
+    return result
 
 
-def for_each_population(job: Job, data: xr.Dataset, together: bool = False) -> list[Done]:
+def _usable_cores() -> int:
     """On Linux forked workers start at once; elsewhere they would cost more than they save."""
-    parts, shown = list(inputs.populations(data, [] if together else None)), sys.stdout.isatty()
-    if not parts:
-        raise DataError(f"The selected {' and '.join(keys_of(data))} have no data.")
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
-    workers = min(len(parts), cores, _MOST_WORKERS)
+    if multiprocessing.current_process().daemon:
+        return 1  # The worker of a pool may start no processes.
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+
+
+def for_each(
+    job: Callable[[Population, bool], _Result], populations: list[Population]
+) -> list[_Result]:
+    """Call `job` with each population, and with whether it should show its progress."""
+    is_watched = sys.stdout.isatty()
+    workers = min(len(populations), _usable_cores(), _MOST_WORKERS)
     if workers == 1:
-        return [_run(job, *part, shown) for part in parts]
-    others = set(multiprocessing.active_children())
-    ignore_interrupt = (signal.SIGINT, signal.SIG_IGN)
-    context = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(workers, context, signal.signal, ignore_interrupt) as pool:
+        return [_run(job, population, is_watched) for population in populations]
+
+    not_ours = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(
+        max_workers=workers,
+        mp_context=multiprocessing.get_context("fork"),
+        # Ctrl-C is left to this process, which then ends the workers.
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+    ) as pool:
         try:
-            futures = [pool.submit(_run, job, *part, False) for part in parts]
-            return [each.result() for each in (track(futures, "Fitting") if shown else futures)]
+            futures = [pool.submit(_run, job, population, False) for population in populations]
+            awaited = track(futures, "Fitting") if is_watched else futures
+            return [future.result() for future in awaited]
         except BaseException as error:
-            for process in set(multiprocessing.active_children()) - others:
+            for process in set(multiprocessing.active_children()) - not_ours:
                 process.kill()
-            raise MemoryError if isinstance(error, BrokenProcessPool) else error from None
+            if isinstance(error, BrokenProcessPool):
+                # A worker that vanishes has most likely been killed for its memory.
+                raise MemoryError from None
+            raise

@@ -1,10 +1,12 @@
 """The report's checks of the chains and of the fit."""
 
+import math
 import warnings
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -12,70 +14,84 @@ from .._core.cellwise import cell_replicates
 from .._core.engine import Fitted
 from ..plot import _style
 
-REPLICATES = 200
-_MOST_ROWS, _MOST_TRACES = 20, 3
+_REPLICATES = 200
+_MOST_ROWS = 20
+_MOST_TRACES = 3
+_MOST_CHAINS = 8
+_MOST_TRACED_DRAWS = 500
+# A parameter with no more entries than this is watched whole.
+_FEW_ENTRIES = 3
+# An entry that varies by less than this share of its size is fixed by a constraint.
+_ROUNDING = 1e-10
 
 
-def _watched(posterior: xr.Dataset) -> xr.Dataset:
+def watched_entries(posterior: xr.Dataset) -> xr.Dataset:
     """Return each parameter's last entry, which the data usually bear on least, or all of a few."""
     picked = {}
     for name, values in posterior.items():
-        shape = values.shape[2:]
-        for place in list(np.ndindex(shape))[-1 if np.prod(shape) > 3 else 0 :]:
-            one = values[(..., *place)]
-            labels = ", ".join(str(one[dim].item()) for dim in values.dims[2:] if dim in one.coords)
-            if one.std() > 1e-10 * abs(one).max():
-                picked[f"{name}[{labels}]" if labels else name] = one.reset_coords(drop=True)
-    return xr.Dataset(dict(list(picked.items())[:_MOST_ROWS]))
+        places = list(np.ndindex(values.shape[2:]))
+        if len(places) > _FEW_ENTRIES:
+            places = places[-1:]
+        for place in places:
+            entry = values[(..., *place)]
+            labels = [str(entry[dim].item()) for dim in values.dims[2:] if dim in entry.coords]
+            title = f"{name}[{', '.join(labels)}]" if labels else name
+            if entry.std() > _ROUNDING * abs(entry).max():
+                picked[title] = entry.reset_coords(drop=True)
+    return xr.Dataset(picked)[list(picked)[:_MOST_ROWS]]
 
 
-def chains(posterior: xr.Dataset) -> tuple[pd.DataFrame, Figure]:
-    """Return ArviZ's summary, and trace and rank plots of the parameters that mix worst."""
+def chain_summary(watched: xr.Dataset) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import arviz as az
 
-        watched = _watched(posterior)
         summary = az.summary(watched, round_to="none").astype(float)
-    summary = summary[["mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"]]
+    columns = ["mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
+    return summary[columns].rename_axis("parameter")
+
+
+def _draw_traces(ax: Axes, draws: NDArray) -> None:
+    count = draws.shape[1]
+    shown = np.arange(0, count, math.ceil(count / _MOST_TRACED_DRAWS))
+    for number, chain in enumerate(draws[:_MOST_CHAINS]):
+        ax.plot(shown, chain[shown], color=_style.colour(number), linewidth=0.4)
+    _style.finish(ax, "Draw", "")
+    ax.locator_params(nbins=3, integer=False)
+
+
+def _draw_ranks(ax: Axes, draws: NDArray) -> None:
+    ranks = pd.Series(draws.ravel()).rank(pct=True).to_numpy().reshape(draws.shape)
+    for number, chain in enumerate(ranks[:_MOST_CHAINS]):
+        heights, edges = np.histogram(chain, bins=10, range=(0, 1), density=True)
+        ax.stairs(heights, edges, baseline=None, **_style.line(number))
+    _style.finish(ax, "Rank among all draws", "")
+    ax.locator_params(nbins=3, integer=False)
+    ax.set_ylim(0, 2)
+
+
+def worst_chains(watched: xr.Dataset, summary: pd.DataFrame) -> Figure:
+    """Return trace and rank plots of the entries that mix worst."""
     worst = summary["ess_bulk"].sort_values().index[:_MOST_TRACES]
     figure = Figure(figsize=(10, 4.4))
-    figure.subplots_adjust(0.07, 0.11, 0.99, 0.93, 0.25, 0.4)
-    for (trace, rank), name in zip(
-        figure.subplots(2, len(worst), squeeze=False).T, worst, strict=True
-    ):
-        draws = watched[name].values
-        shares, step = (
-            pd.Series(draws.ravel()).rank(pct=True).to_numpy().reshape(draws.shape),
-            -(-draws.shape[1] // 500),
-        )
-        for number in range(min(len(draws), 8)):
-            trace.plot(
-                np.arange(draws.shape[1])[::step],
-                draws[number, ::step],
-                color=_style.line(number)["color"],
-                linewidth=0.4,
-            )
-            rank.stairs(
-                *np.histogram(shares[number], 10, (0, 1), density=True),
-                baseline=None,
-                **_style.line(number),
-            )
-        for ax, x in ((trace, "Draw"), (rank, "Rank among all draws")):
-            _style.finish(ax, x, "").locator_params(nbins=3, integer=False)
-        trace.set_title(_style.text(name), fontsize="medium")
-        rank.set_ylim(0, 2)
-    return summary.rename_axis("parameter").reset_index(), figure
+    figure.subplots_adjust(left=0.07, bottom=0.11, right=0.99, top=0.93, wspace=0.25, hspace=0.4)
+    upper_row, lower_row = figure.subplots(2, len(worst), squeeze=False)
+    for name, upper, lower in zip(worst, upper_row, lower_row, strict=True):
+        _draw_traces(upper, watched[name].values)
+        _draw_ranks(lower, watched[name].values)
+        upper.set_title(_style.text(name), fontsize="medium")
+    return figure
 
 
 def predictive_ranks(fitted: Fitted, rng: np.random.Generator) -> NDArray:
     """Return each observation's rank among its replicates, from 0 to 1, with ties at random."""
-    cells, below = fitted.observations, np.zeros(fitted.observations.response.size)
-    ties = np.ones(below.size)
-    is_count = cells.likelihood.response_name == "deaths"
-    seen = fitted.observed_values.round() if is_count else fitted.observed_values
-    few = fitted.take(np.arange(REPLICATES) * fitted.count // REPLICATES)
-    for replicates in cell_replicates(few, rng):
+    cells = fitted.observations
+    seen = fitted.observed_values
+    if cells.likelihood.response_name == "deaths":
+        seen = seen.round()  # Deaths may be fractional, but their replicates are whole.
+    below = np.zeros(cells.response.size)
+    ties = np.ones(cells.response.size)  # The observation ties with itself.
+    for replicates in cell_replicates(fitted.spread_over(_REPLICATES), rng):
         below += (replicates < seen).sum(axis=0)
         ties += (replicates == seen).sum(axis=0)
-    return (below + ties * rng.random(below.size)) / (REPLICATES + 1)
+    return (below + ties * rng.random(below.size)) / (_REPLICATES + 1)

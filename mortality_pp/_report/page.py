@@ -1,201 +1,89 @@
-"""What the report says."""
+"""The report as a whole: its verdicts, and the order of its sections."""
 
+import math
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
+from functools import partial
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .. import plot
-from .._actuarial.summary import summarize
-from .._actuarial.table import life_expectancy
-from .._checkpoint import checksum
 from .._compat import Fit
 from .._core.engine import Fitted, Seed, whole_seed
-from .._core.predict import rates
-from .._core.problem import without_helpers
 from .._data.dataset import keys_of, time_of
 from .._errors import DataError, check_count, collected
 from .._files import PathLike, write_whole
 from .._workflow import overview
-from .._workflow.ensemble import Ensemble, ensemble_members
-from .._workflow.judge import goodness_of_fit
-from ..plot import _style
-from ..plot._overview import draw_expectancy
-from . import checks, html
+from . import checks, html, sections
 
-_PLOTTED_DRAWS, _LEAST_INSIDE = 400, 0.9
+_PLOTTED_DRAWS = 400
+_FORECAST_PATHS = 1000
+# A model fits if its 95% predictive intervals hold at least 90% of the observations.
+_PROB = 0.95
+_LEAST_INSIDE = 0.9
 
 
-def _fit_verdict(ranks: NDArray, doubted: bool) -> str:
-    inside = float((np.abs(ranks - 0.5) < 0.475).mean())
+def _fit_verdict(ranks: NDArray, is_doubted: bool) -> str:
+    inside = float((np.abs(ranks - 0.5) < _PROB / 2).mean())
     # With few cells, chance alone can leave many outside.
-    good = inside >= min(_LEAST_INSIDE, 0.95 - 3 * (0.05 * 0.95 / ranks.size) ** 0.5)
-    figure = (
+    standard_error = math.sqrt(_PROB * (1 - _PROB) / ranks.size)
+    least = min(_LEAST_INSIDE, _PROB - 3 * standard_error)
+    finding = (
         f"{inside:.0%} of the {ranks.size:,} observations lie in their 95% predictive intervals."
     )
-    if not good:
+    if inside < least:
         advice = "Try the negative binomial likelihood, or a more flexible model."
         return html.verdict(
-            f"The model does NOT fit within its own error: {figure} {advice}", False
+            f"The model does NOT fit within its own error: {finding} {advice}", good=False
         )
-    if doubted:
-        return html.paragraph(f"{figure} That says nothing for the forecast.")
-    return html.verdict(f"The model fits: {figure}", True)
+    if is_doubted:
+        return html.paragraph(f"{finding} That says nothing for the forecast.")
+    return html.verdict(f"The model fits: {finding}", good=True)
 
 
-def _figure(height: float = 3.6) -> Figure:
-    figure = Figure(figsize=(10, height))
-    figure.subplots_adjust(0.08, 0.5 / height, 0.97, 1 - 0.3 / height, 0.3, 0.45)
-    return figure
+def _verdicts(fit: Fit, ranks: NDArray, doubts: list[str], warnings: list[str]) -> Iterator[str]:
+    converged = bool(Fitted.of(fit).posterior.attrs.get("converged", 1))
+    yield html.verdict(overview.verdict(fit), good=converged)
+    for doubt in doubts:
+        yield html.verdict(doubt, good=False)
+    yield _fit_verdict(ranks, is_doubted=bool(doubts))
+    if shocks := overview.shock_note(fit):
+        yield html.paragraph(shocks)
+    for warning in dict.fromkeys(warnings):
+        yield html.verdict(warning, good=False)
 
 
-def _diagnostics(fitted: Fitted) -> Iterator[str]:
-    if "max_rhat" not in fitted.posterior.attrs or fitted.posterior.sizes["draw"] < 8:
-        yield html.paragraph("This fit has no Markov chains to diagnose.")
-        return
-    summary, figure = checks.chains(without_helpers(fitted.posterior))
-    yield html.paragraph(
-        "ArviZ's summary of the scalars, and of the last entry of each vector. The verdict "
-        "above covers every entry."
-    )
-    yield html.table(summary)
-    yield html.picture(
-        figure,
-        "Traces and ranks of those with the lowest ESS. Chains should overlap, and their "
-        "ranks be level.",
-    )
+def _section(title: str, pieces: Iterator[str]) -> str:
+    """Make a section's pieces. One that cannot be made does not cost the rest of the page."""
+    try:
+        return html.section(title, list(pieces))
+    except DataError as error:
+        return html.section(title, [html.paragraph(f"This cannot be shown. {error}")])
 
 
-def _residuals(fit: Fit, first: dict, ranks: NDArray) -> Iterator[str]:
-    figure, one_year = _figure(), Fitted.of(fit).data["weight"].ndim == 1
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    plot.residuals(fit, select=first, ax=left)
-    right.stairs(
-        *np.histogram(ranks, 10 if one_year else 20, (0, 1), density=True),
-        fill=True,
-        **_style.line(0),
-    )
-    _style.finish(right, "Rank among replicates", "").locator_params(integer=False)
-    yield html.picture(
-        figure,
-        "Left: residuals, in which any pattern is something that the model misses. Right: "
-        "the predictive check, which should be level.",
-    )
-    yield html.table(goodness_of_fit(fit).round(3).to_frame().T)
-
-
-def _parameters(fit: Fit) -> Iterator[str]:
-    fits = ensemble_members(fit) if isinstance(Fitted.of(fit).model, Ensemble) else {"": fit}
-    for name, each in fits.items():
-        figure = Figure()
-        plot.parameters(each, ax=figure)
-        height = figure.get_figheight()
-        figure.subplots_adjust(0.08, 0.5 / height, 0.97, 1 - 0.35 / height, 0.35, 0.45)
-        yield html.picture(figure, f"{name}: " * bool(name) + "Parameters, with any 95% bands.")
-
-
-def _forecast(fit: Fit, first: dict, outlook: overview.Outlook) -> Iterator[str]:
-    figure, mx = _figure(4.2), outlook.mx.sel(first)
-    plot.fan(
-        mx,
-        Fitted.of(fit).data.sel(first)[
-            list({"deaths", "exposure", "mx"} & set(fit.constant_data.data_vars))
-        ],
-        prob=0.95,
-        ax=figure.add_subplot(),
-    )
-    figure.axes[0].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    figure.subplots_adjust(right=0.88)
-    yield html.picture(
-        figure,
-        "Rates with 95% intervals, and the observed ones."
-        + "".join(f" {key}: {label}." for key, label in first.items()),
-    )
-
-
-def _expectancy(outlook: overview.Outlook) -> Iterator[str]:
-    table = outlook.expectancy_table().reset_index()
-    yield html.paragraph(f"This is {outlook.caption}, with 95% intervals.")
-    yield html.table(overview.headline(table, outlook.time, outlook.last))
-    figure = _figure()
-    draw_expectancy(figure, outlook.expectancy)
-    yield html.picture(figure, "Life expectancy: the median, and 50%, 80% and 95% intervals.")
-
-
-def _graduation(fit: Fit, mx: xr.DataArray | None) -> Iterator[str]:
-    figure = _figure(4.2)
-    plot.curves(fit, ax=figure.add_subplot())
-    yield html.picture(figure, "Graduated rates with their 95% band, and the crude ones.")
-    if mx is None:
-        mx = rates(fit)
-        mx = overview.closed(mx, Fitted.of(fit).data) if overview.can_close(mx) else mx
-    limit, ages = overview.limit_of(mx), mx["age"].values
-    shown = [age for age in ages if age == ages[0] or (age % 20 == 0 and age < 100) or age == 65]
-    yield html.paragraph(
-        "Life expectancy"
-        + ("" if limit is None else f" up to age {limit:g}")
-        + ", with 95% intervals."
-    )
-    yield html.table(
-        summarize(life_expectancy(mx, shown, max_age=limit))[
-            ["median", "lower", "upper"]
-        ].reset_index()
-    )
-
-
-def _provenance(fitted: Fitted, seed: int) -> str:
-    attrs, weight = fitted.posterior.attrs, fitted.data["weight"]
-    chains = fitted.posterior.sizes["chain"]
-    spans = [f"{dim} {weight[dim].values[0]} to {weight[dim].values[-1]}" for dim in weight.dims]
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("mortality-pp", "pymc", "arviz", "numba", "numpy")
-    )
-    observed = fitted.data[
-        [name for name in ("deaths", "exposure", "mx", "weight") if name in fitted.data]
-    ]
-    return html.facts(
-        {
-            "Model": repr(fitted.model._spec),
-            "Method": f"{fitted.method}; {chains} by {fitted.count // chains} draws",
-            "Data": ", ".join(spans),
-            "Data checksum (SHA-256)": checksum(observed),
-            "Seed": f"{attrs['random_seed']} for the fit, {seed} for this report",
-            "Fitted with": "mortality-pp {mortality_pp_version}, pymc {pymc_version}".format_map(
-                attrs
-            ),
-            "Reported with": libraries,
-        }
-    )
-
-
-def write(
+def write_report(
     fit: Fit,
     path: PathLike,
     seed: int,
-    outlook: Callable[[], overview.Outlook] | None,
-    table: xr.DataArray | None = None,
+    *,
+    outlook: Callable[[], overview.Outlook] | None = None,
+    closed_rates: xr.DataArray | None = None,
 ) -> None:
-    """A command that has already made the `outlook` or the closed `table` passes it in."""
+    """Report on a forecast, or without an `outlook` on a graduation and any `closed_rates`."""
     fitted = Fitted.of(fit)
     grid = fitted.data["weight"]
-    count = min(fitted.count, _PLOTTED_DRAWS)
-    few, first = (
-        fitted.take(np.arange(count) * fitted.count // count).as_fit(),
-        {key: grid[key].values[0].item() for key in keys_of(grid)},
-    )
+    first_population = {key: grid[key].values[:1].item() for key in keys_of(grid)}
+    few_draws = fitted.spread_over(min(fitted.count, _PLOTTED_DRAWS)).as_fit()
     ranks = checks.predictive_ranks(fitted, np.random.default_rng(seed))
-    sections = {
-        "Chains": _diagnostics(fitted),
-        "Fit": _residuals(few, first, ranks),
-        "Parameters": _parameters(few),
+    contents = {
+        "Chains": sections.chains(fitted),
+        "Fit": sections.residuals(few_draws, first_population, ranks),
+        "Parameters": sections.parameters(few_draws),
     }
-    parts, doubts = [], []
+    doubts = []
     with collected() as notes:
         if outlook is None:
-            sections["Rates and life expectancy"] = _graduation(fit, table)
+            contents["Rates and life expectancy"] = sections.graduation(fit, closed_rates)
         else:
             try:
                 future = outlook()
@@ -203,31 +91,15 @@ def write(
                 doubts = [f"There is no forecast. {error}"]
             else:
                 doubts = future.doubts
-                sections["Forecast"] = _forecast(fit, first, future)
-                sections["Life expectancy"] = _expectancy(future)
-        for title, pieces in sections.items():
-            try:
-                parts.append(html.section(title, list(pieces)))
-            except DataError as error:
-                parts.append(
-                    html.section(title, [html.paragraph(f"This cannot be shown. {error}")])
-                )
-    verdicts = [
-        html.verdict(overview.verdict(fit), bool(fitted.posterior.attrs.get("converged", 1))),
-        *(html.verdict(doubt, False) for doubt in doubts),
-        _fit_verdict(ranks, bool(doubts)),
-    ]
-    if shocks := overview.shock_note(fit):
-        verdicts.append(html.paragraph(shocks))
-    verdicts += [
-        html.verdict(message, False) for message in dict.fromkeys(message for _, message in notes)
-    ]
+                contents["Forecast"] = sections.forecast(future, first_population)
+                contents["Life expectancy"] = sections.expectancy(future)
+        contents["Provenance"] = sections.provenance(fitted, seed)
+        body = [_section(title, pieces) for title, pieces in contents.items()]
+
+    verdicts = _verdicts(fit, ranks, doubts, warnings=[note.message for note in notes])
     labels = [str(coord.item()) for coord in grid.coords.values() if not coord.ndim]
-    text = html.page(
-        ", ".join([fitted.model._title, *labels]),
-        [*verdicts, *parts, html.section("Provenance", [_provenance(fitted, seed)])],
-    )
-    write_whole(path, text.encode())
+    title = ", ".join([fitted.model._title, *labels])
+    write_whole(path, html.page(title, [*verdicts, *body]).encode())
 
 
 def report(
@@ -259,17 +131,12 @@ def report(
     """
     check_count("horizon", horizon)
     fitted = Fitted.of(fit)
-    seed = (
-        int(fitted.posterior.attrs["random_seed"])
-        if random_seed is None
-        else whole_seed(random_seed)
-    )
-    forecasts = time_of(fitted.data) in fitted.data.dims
-    write(
-        fit,
-        path,
-        seed,
-        (lambda: overview.Outlook.of(fit, horizon, 1000, seed, covariates=covariates))
-        if forecasts
-        else None,
-    )
+    if random_seed is None:
+        random_seed = int(fitted.posterior.attrs["random_seed"])
+    seed = whole_seed(random_seed)
+    outlook = None
+    if time_of(fitted.data) in fitted.data.dims:
+        outlook = partial(
+            overview.Outlook.of, fit, horizon, _FORECAST_PATHS, seed, covariates=covariates
+        )
+    write_report(fit, path, seed, outlook=outlook)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._actuarial.closing import close
+from .._actuarial.closing import FITTED_SPAN, close
 from .._actuarial.summary import limits, summarize
 from .._actuarial.table import life_expectancy, life_table
 from .._compat import Fit
@@ -18,8 +18,14 @@ from .._core.predict import forecast
 from .._data.dataset import time_of
 from .._errors import FitWarning, collected, spans, warn
 
-_CLOSING_AGE, _YOUNGEST_CLOSING_AGE, _OPEN_AGE = 100, 70, 120
-_CHUNK = 1_500_000
+# Above this age data are thin, so a curve takes over.
+_CLOSING_AGE = 100
+# Rates that end earlier say too little about old age to be continued.
+_YOUNGEST_CLOSING_AGE = 70
+_OPEN_AGE = 120
+_PENSION_AGE = 65
+# Rates are closed this many at a time, which bounds the memory that it takes.
+_VALUES_AT_A_TIME = 1_500_000
 
 
 def verdict(fit: Fit) -> str:
@@ -50,9 +56,8 @@ def shock_note(fit: Fit) -> str:
     ]
     if not found:
         return ""
-    return (
-        f"Shock years, kept out of the trend: {spans(np.unique(np.concatenate(found)).tolist())}."
-    )
+    years = np.unique(np.concatenate(found)).tolist()
+    return f"Shock years, kept out of the trend: {spans(years)}."
 
 
 def _end(mx: xr.DataArray) -> float:
@@ -64,9 +69,8 @@ def _end(mx: xr.DataArray) -> float:
 def can_close(mx: xr.DataArray) -> bool:
     ages = mx["age"].values
     start = min(_end(mx), _CLOSING_AGE)
-    return (
-        start >= _YOUNGEST_CLOSING_AGE and int(((ages >= start - 20) & (ages < start)).sum()) >= 2
-    )
+    fitted_to = (ages >= start - FITTED_SPAN) & (ages < start)
+    return start >= _YOUNGEST_CLOSING_AGE and int(fitted_to.sum()) >= 2
 
 
 def closed(
@@ -83,9 +87,9 @@ def closed(
     edges = np.append(mx["age"].values, _end(mx))
     start = edges[edges <= min(_CLOSING_AGE, max_age)].max()
     ends_there = data["age"].values[-1] == start and np.isinf(data["age_width"].values[-1])
-    counts = data[["deaths", "exposure"]] if ends_there and "deaths" in data else None
-    if counts is not None and "cohort" in counts.dims:
-        counts = None  # A cohort's open group is followed to extinction, so it does not grow.
+    # A cohort's open group is followed to extinction, so it does not grow.
+    shows_growth = ends_there and "deaths" in data and "cohort" not in data["deaths"].dims
+    counts = data[["deaths", "exposure"]] if shows_growth else None
     return close(mx, method, max_age, counts, start_age=start, random_seed=seed)
 
 
@@ -96,7 +100,7 @@ def limit_of(mx: xr.DataArray) -> float | None:
 
 def headline_ages(mx: xr.DataArray) -> list[float]:
     first = mx["age"].values[0]
-    return [first, 65] if first < 65 < _end(mx) else [first]
+    return [first, _PENSION_AGE] if first < _PENSION_AGE < _end(mx) else [first]
 
 
 def headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
@@ -111,12 +115,13 @@ def headline(table: pd.DataFrame, time: str, last: int) -> pd.DataFrame:
 def table_of(mx: xr.DataArray) -> pd.DataFrame:
     """Return a life table of medians, with 95% limits for qx and ex."""
     table = life_table(mx, max_age=limit_of(mx))
-    parts = {name: limits(table[name]) for name in ("mx", "qx", "lx", "ex")}
     columns = {}
-    for name, part in parts.items():
-        columns[name] = part["median"]
+    for name in ("mx", "qx", "lx", "ex"):
+        quantiles = limits(table[name])
+        columns[name] = quantiles["median"]
         if name in ("qx", "ex"):
-            columns |= {f"{name}_{side}": part[side] for side in ("lower", "upper")}
+            columns[f"{name}_lower"] = quantiles["lower"]
+            columns[f"{name}_upper"] = quantiles["upper"]
     return pd.DataFrame(columns)
 
 
@@ -130,16 +135,17 @@ class Outlook:
 
     @classmethod
     def of(cls, fit: Fit, horizon: int, paths: int, seed: int, **options: Any) -> "Outlook":
+        """Forecast, with any further `options` of `forecast`."""
         fitted = Fitted.of(fit)
         with collected() as notes:
             mx = forecast(fit, horizon, paths=paths, include_past=True, random_seed=seed, **options)
-        doubts = [message for category, message in notes if category is FitWarning]
+        doubts = [note.message for note in notes if note.category is FitWarning]
         for category, message in notes:
             if category is not FitWarning:
                 warn(message, category)
         if shock := fitted.model._shock_warning(fitted.data):
             doubts.append(shock)
-        return cls(mx, fitted.data, doubts)
+        return cls(mx=mx, data=fitted.data, doubts=doubts)
 
     @property
     def time(self) -> str:
@@ -151,10 +157,12 @@ class Outlook:
         return int(self.data[self.time][-1])
 
     def _closed_parts(self, first: int | None = None) -> Iterator[xr.DataArray]:
+        """Yield the rates from `first` on, a few years at a time, closed if they can be."""
         mx = self.mx.sel({self.time: slice(first, None)})
-        size = max(_CHUNK * mx.sizes[self.time] // mx.size, 1)
-        for start in range(0, mx.sizes[self.time], size):
-            part = mx.isel({self.time: slice(start, start + size)})
+        years = mx.sizes[self.time]
+        years_at_a_time = max(_VALUES_AT_A_TIME * years // mx.size, 1)
+        for start in range(0, years, years_at_a_time):
+            part = mx.isel({self.time: slice(start, start + years_at_a_time)})
             yield closed(part, self.data) if can_close(part) else part
 
     @property

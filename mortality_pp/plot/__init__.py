@@ -3,7 +3,8 @@
 from ._backtest import backtest
 from ._curves import curves, terms
 from ._draws import fan, heatmap, paths
-from ._fits import indexes, parameters, residuals
+from ._parameters import indexes, parameters
+from ._residuals import residuals
 
 __all__ = [
     "backtest",

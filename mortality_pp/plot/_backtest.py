@@ -6,8 +6,16 @@ from matplotlib.axes import Axes
 from .._errors import check_choice
 from . import _style
 
-_TITLES = {"crps": "CRPS", "log_score": "Log score", "mae": "Mean absolute error"}
-_TITLES |= {"cover80": "Coverage of 80% intervals", "cover95": "Coverage of 95% intervals"}
+_TITLES = {
+    "crps": "CRPS",
+    "log_score": "Log score",
+    "mae": "Mean absolute error",
+    "cover80": "Coverage of 80% intervals",
+    "cover95": "Coverage of 95% intervals",
+}
+_NOMINAL_COVERAGE = {"cover80": 0.8, "cover95": 0.95}
+# A line through so few points needs markers to be seen.
+_FEW_POINTS = 3
 
 
 def backtest(
@@ -44,16 +52,11 @@ def backtest(
     check_choice("by", by, ("horizon", "age", "origin", "year"))
     check_choice("quantity", quantity, result["quantity"].unique().tolist())
     ax = _style.one_axes(ax)
-    for number, (name, rows) in enumerate(
-        result[result["quantity"] == quantity].groupby("model", sort=False)
-    ):
+    scores = result[result["quantity"] == quantity]
+    for number, (name, rows) in enumerate(scores.groupby("model", sort=False)):
         means = rows.groupby(by)[score].mean()
-        ax.plot(
-            means,
-            **_style.line(number),
-            marker="o" if means.size < 4 else None,
-            label=_style.text(name),
-        )
-    if score.startswith("cover"):
-        ax.axhline(int(score[-2:]) / 100, color=_style.GREY, linewidth=0.8)
+        marker = "o" if means.size <= _FEW_POINTS else None
+        ax.plot(means, **_style.line(number), marker=marker, label=_style.text(name))
+    if score in _NOMINAL_COVERAGE:
+        ax.axhline(_NOMINAL_COVERAGE[score], color=_style.GREY, linewidth=0.8)
     return _style.finish(ax, by, _TITLES[score])

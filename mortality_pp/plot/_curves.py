@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from .._compat import Fit
@@ -12,27 +13,32 @@ from .._data.dataset import observed_rates
 from .._errors import DataError, check_probability
 from .._workflow.judge import model_name, named
 from . import _style
-from ._draws import draw_bands
+from ._marks import draw_bands
+
+# As a share of the plot's height.
+_TICK_HEIGHT = 0.015
+
+
+def _draw_ages_without_deaths(ax: Axes, crude: xr.DataArray, colour: str) -> None:
+    """A log scale has no place for a rate of zero, so it gets a tick on the axis."""
+    ages = crude["age"].values[crude.values == 0]
+    if ages.size:
+        heights = np.full(ages.size, _TICK_HEIGHT)
+        on_axis = ax.get_xaxis_transform()
+        ax.plot(ages, heights, "|", color=colour, transform=on_axis, label="no deaths")
 
 
 def _draw_crude(ax: Axes, fits: Sequence[Fit]) -> None:
-    drawn: list = []
+    """Draw each fit's crude rates, once only where fits share their data."""
+    drawn: list[xr.DataArray] = []
     for number, fit in enumerate(fits):
         crude = observed_rates(Fitted.of(fit).data)
-        if not any(crude.equals(other) for other in drawn):
-            drawn.append(crude)
-            colour = _style.line(number)["color"] if number else _style.GREY
-            ax.plot(crude["age"], crude.where(crude > 0), ".", markersize=3.5, color=colour)
-            # A log scale has no place for an age without deaths, so it gets a tick on the axis.
-            if (zero := crude["age"].values[crude.values == 0]).size:
-                ax.plot(
-                    zero,
-                    0 * zero + 0.015,
-                    "|",
-                    color=colour,
-                    transform=ax.get_xaxis_transform(),
-                    label="no deaths",
-                )
+        if any(crude.equals(other) for other in drawn):
+            continue
+        drawn.append(crude)
+        colour = _style.colour(number) if number else _style.GREY
+        ax.plot(crude["age"], crude.where(crude > 0), ".", markersize=3.5, color=colour)
+        _draw_ages_without_deaths(ax, crude, colour)
 
 
 def curves(
@@ -77,13 +83,8 @@ def curves(
         raise DataError("curves is for fits of one year. Try fan(rates(fit).sel(year=...), data).")
     ax = _style.one_axes(ax)
     for number, (name, fit) in enumerate(fits.items()):
-        draw_bands(
-            ax,
-            rates(fit, ages, predictive, exposure=exposure, random_seed=random_seed),
-            [prob],
-            number,
-            name,
-        )
+        mx = rates(fit, ages, predictive, exposure=exposure, random_seed=random_seed)
+        draw_bands(ax, mx, [prob], number, name)
     if observed:
         _draw_crude(ax, list(fits.values()))
     _style.log_scale(ax)
@@ -117,6 +118,7 @@ def terms(fit: Fit, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
     for number, (name, draws) in enumerate(parts.items()):
         draw_bands(ax, draws, [prob], number, name)
     _draw_crude(ax, [fit])
+    # Each term falls away to nothing at some ages, so their sum sets the limits.
     whole = np.median(rates(fit).values, axis=(0, 1))
     ax.set_ylim(whole.min() / 10, whole.max() * 2)
     _style.log_scale(ax)

@@ -1,8 +1,7 @@
 """Plots of draws of any quantity."""
 
-import itertools
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._data.dataset import as_dataset, observed_rates
-from .._data.periods import middles
 from .._errors import DataError, check_count, check_probability, listing
 from . import _style
+from ._marks import draw_bands, draw_grid, draw_points, few_series, samples_of
 
-_MOST_SERIES = 24
-Ages = float | Sequence[float] | None
+Ages: TypeAlias = float | Sequence[float] | None
+
+_MOST_AGES_BY_DEFAULT = 6
+
+
+def _default_x(draws: xr.DataArray) -> str:
+    """Prefer time to age, and a dimension along which there is more than one point."""
+    present = [dim for dim in ("year", "cohort", "age") if dim in draws.dims]
+    varying = [dim for dim in present if draws.sizes[dim] > 1]
+    return next(iter(varying or present), "")
 
 
 def _prepared(draws: xr.DataArray, age: Ages, x: str | None) -> tuple[xr.DataArray, str]:
@@ -25,86 +32,38 @@ def _prepared(draws: xr.DataArray, age: Ages, x: str | None) -> tuple[xr.DataArr
             f"Expected draws as a DataArray, such as forecast(fit, 30), not {type(draws).__name__}."
         )
     if age is not None:
-        if (absent := np.setdiff1d(age, draws["age"])).size:
+        absent = np.setdiff1d(age, draws["age"])
+        if absent.size:
             raise DataError(f"There is no age {listing(absent)} in these draws.")
-        draws = draws.sel(age=np.atleast_1d(age)) if "age" in draws.dims else draws
-    candidates: list[str] = [dim for dim in ("year", "cohort", "age") if dim in draws.dims]
-    x = x or next((dim for dim in candidates if draws.sizes[dim] > 1), (candidates or [""])[0])
+        if "age" in draws.dims:
+            draws = draws.sel(age=np.atleast_1d(age))
+    x = x or _default_x(draws)
     if x not in draws.dims:
         raise DataError(f"There is no year, cohort or age to plot along in {draws.dims}.")
-    if x != "age" and age is None and draws.sizes.get("age", 1) > 6:
-        draws = draws.isel(age=np.linspace(0, draws.sizes["age"] - 1, 6).round().astype(int))
+    if x != "age" and age is None and draws.sizes.get("age", 1) > _MOST_AGES_BY_DEFAULT:
+        evenly_spread = np.linspace(0, draws.sizes["age"] - 1, _MOST_AGES_BY_DEFAULT)
+        draws = draws.isel(age=evenly_spread.round().astype(int))
     return draws, x
 
 
-def series_of(draws: xr.DataArray, x: str) -> Iterator[tuple[str, xr.DataArray]]:
-    """Yield a label and (sample, x) for each combination of the other dimensions."""
-    others = [dim for dim in draws.dims if dim not in ("chain", "draw", x)]
-    if (count := int(np.prod([draws.sizes[dim] for dim in others]))) > _MOST_SERIES:
-        raise DataError(
-            f"That would be {count} lines, over {listing(others)}. Select some with .sel."
-        )
-    for places in itertools.product(*(range(draws.sizes[dim]) for dim in others)):
-        one = draws.isel(dict(zip(others, places, strict=True))).transpose(..., x)
-        words = [
-            f"{dim} {one[dim].item()}" if one[dim].dtype.kind in "iuf" else one[dim].item()
-            for dim in others
-        ]
-        yield ", ".join(map(str, words)), one
-
-
-def _samples(one: xr.DataArray) -> np.ndarray:
-    return one.values.reshape(-1, one.shape[-1])
-
-
-def _positions(values: xr.DataArray, x: Hashable) -> np.ndarray:
-    """Place periods of several years at their middles."""
-    is_period = x in ("year", "cohort") and f"{x}_width" in values.coords
-    return middles(values, str(x)) if is_period else values[x].values
-
-
-def draw_bands(
-    ax: Axes, one: xr.DataArray, probs: Sequence[float], number: int, label: str
-) -> None:
-    samples, style, along = _samples(one), _style.line(number), _positions(one, one.dims[-1])
-    tails = [(1 + side * prob) / 2 for prob in probs for side in (-1, 1)]
-    median, *edges = np.quantile(samples, [0.5, *tails], axis=0)
-    for lower, upper in zip(edges[::2], edges[1::2], strict=True) if len(samples) > 1 else ():
-        ax.fill_between(
-            along, lower, upper, color=style["color"], alpha=0.12 + 0.14 / len(probs), linewidth=0
-        )
-    marker = "o" if along.size == 1 else None
-    ax.plot(along, median, **style, linewidth=1.4, marker=marker, label=_style.text(label) or None)
-
-
-def _observed(data: Any, name: object) -> xr.DataArray:
+def _observed(
+    data: xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame, name: object
+) -> xr.DataArray:
+    """Return the observed values of the quantity that has this name."""
     if isinstance(data, xr.DataArray):
         return data
     if name not in ("mx", "qx", None):
         raise DataError(f"To show observed {name}, give it as a DataArray in place of the data.")
-    rates = observed_rates(as_dataset(data.to_dataset() if isinstance(data, xr.DataTree) else data))
+    if isinstance(data, xr.DataTree):
+        data = data.to_dataset()
+    rates = observed_rates(as_dataset(data))
     return xr.DataArray(-np.expm1(-rates)) if name == "qx" else rates
 
 
-def draw_points(ax: Axes, observed: xr.DataArray, one: xr.DataArray, number: int) -> None:
-    x = one.dims[-1]
-    for dim in set(observed.dims) - {x}:
-        if dim not in one.coords and observed.sizes[dim] > 1:
-            raise DataError(
-                f"The data have several values of {dim}. Select the one that was fitted."
-            )
-        if dim in one.coords and one[dim].item() not in observed[dim].values:
-            return
-        observed = (
-            observed.sel({dim: one[dim].item()}) if dim in one.coords else observed.squeeze(dim)
-        )
-    ax.plot(
-        _positions(observed, x), observed, ".", markersize=3.5, color=_style.line(number)["color"]
-    )
-
-
 def _scaled(ax: Axes, draws: xr.DataArray, x: str, log: bool | None) -> Axes:
-    if log or (log is None and draws.name in ("mx", "qx") and bool(draws.min() > 0)):
+    if log is None:
+        log = draws.name in _style.ON_LOG_SCALE and bool(draws.min() > 0)
+    if log:
         _style.log_scale(ax)
     return _style.finish(ax, x, draws.name)
 
@@ -155,16 +114,16 @@ def fan(
     for each in probs:
         check_probability("prob", each)
     draws, x = _prepared(draws, age, x)
-    series, observed = (
-        list(series_of(draws, x)),
-        None if data is None else _observed(data, draws.name),
-    )
+    lines = few_series(draws, x)
+    observed = None if data is None else _observed(data, draws.name)
     ax = _style.one_axes(ax)
-    drawn = sum(line.get_linestyle() != "None" for line in ax.lines)
-    for number, (name, one) in enumerate(series, drawn):
-        draw_bands(ax, one, probs, number, ", ".join(filter(None, (label, name))))
+    # A second fan on the same axes goes on to the next colours.
+    already_drawn = sum(line.get_linestyle() != "None" for line in ax.lines)
+    for number, (name, series) in enumerate(lines, already_drawn):
+        full_name = ", ".join(part for part in (label, name) if part)
+        draw_bands(ax, series, probs, number, full_name)
         if observed is not None:
-            draw_points(ax, observed, one, number)
+            draw_points(ax, observed, series, number)
     return _scaled(ax, draws, x, log)
 
 
@@ -199,31 +158,17 @@ def paths(
     """
     check_count("count", count)
     draws, x = _prepared(draws, age, x)
-    series, ax = list(series_of(draws, x)), _style.one_axes(ax)
-    for number, (name, one) in enumerate(series):
-        samples = _samples(one)
+    lines = few_series(draws, x)
+    observed = None if data is None else _observed(data, draws.name)
+    ax = _style.one_axes(ax)
+    for number, (name, series) in enumerate(lines):
+        samples = samples_of(series)
         picked = samples[np.unique(np.arange(count) * len(samples) // count)]
-        lines = ax.plot(
-            one[x], picked.T, color=_style.line(number)["color"], linewidth=0.6, alpha=0.6
-        )
-        lines[0].set_label(_style.text(name) or None)
-        if data is not None:
-            draw_points(ax, _observed(data, draws.name), one, number)
+        drawn = ax.plot(series[x], picked.T, color=_style.colour(number), linewidth=0.6, alpha=0.6)
+        drawn[0].set_label(_style.text(name) or None)
+        if observed is not None:
+            draw_points(ax, observed, series, number)
     return _scaled(ax, draws, x, log)
-
-
-def draw_grid(ax: Axes, values: xr.DataArray, label: str, **options: Any) -> Any:
-    """Colour an (age, other) grid, and return its colour bar."""
-    other = values.dims[1]
-    numeric = values[other].dtype.kind in "iuf"
-    columns = values[other].values if numeric else np.arange(values.shape[1])
-    mesh = ax.pcolormesh(
-        columns, values["age"], values, shading="nearest", rasterized=True, **options
-    )
-    if not numeric:
-        ax.set_xticks(columns, [_style.text(name) for name in values[other].values])
-    _style.finish(ax, other, "age").grid(False)
-    return ax.figure.colorbar(mesh, ax=ax, label=label)
 
 
 def heatmap(draws: xr.DataArray, *, ax: Axes | None = None) -> Axes:
@@ -247,13 +192,13 @@ def heatmap(draws: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     """
     median = draws.median([dim for dim in ("chain", "draw") if dim in draws.dims])
     if median.dims == ("age",):
-        median = median.expand_dims({" ": [""]})
+        median = median.expand_dims({" ": [""]})  # One column, with no title or label.
     if median.ndim != 2 or "age" not in median.dims:
         raise DataError(
             f"A heat map needs age and one other dimension, not {median.dims}. Use .sel."
         )
     ax = _style.one_axes(ax)
-    norm = "log" if draws.name in ("mx", "qx") else None
+    norm = "log" if draws.name in _style.ON_LOG_SCALE else None
     draw_grid(
         ax,
         median.transpose("age", ...),

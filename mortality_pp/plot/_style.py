@@ -2,17 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+# Where a plot of several panels goes: into these axes, into a figure, or into a new figure.
+Canvas: TypeAlias = Axes | Sequence[Axes] | np.ndarray | FigureBase | None
 
 # Okabe and Ito's palette. Lines also differ in their dashes, for print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 GREY = "#444444"
-DIVERGING, SEQUENTIAL = "RdBu_r", "cividis"
+DIVERGING = "RdBu_r"
+SEQUENTIAL = "cividis"
+# Quantities that span orders of magnitude.
+ON_LOG_SCALE = ("mx", "qx")
+
+_MOST_COLUMNS = 3
+_MOST_IN_LEGEND = 12
+# A log axis that spans less than this ratio may hold no power of ten, so it labels minor ticks.
+_NARROW_RATIO = 8
 
 _TITLES = {
     "mx": "Central death rate",
@@ -29,8 +41,13 @@ _TITLES = {
 }
 
 
+def colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
 def line(number: int) -> dict[str, Any]:
-    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+    """Return matplotlib's keywords for the line of this number."""
+    return {"color": colour(number), "linestyle": _DASHES[number % len(_DASHES)]}
 
 
 def text(label: object) -> str:
@@ -47,19 +64,24 @@ def one_axes(ax: Axes | None) -> Axes:
     return panels(None, 1)[0] if ax is None else ax
 
 
-def panels(ax: Any, count: int, columns: int = 3) -> Sequence[Axes]:
-    """Return `count` axes: the given ones, new ones in a given figure, or a new figure's."""
-    columns = min(count, 2 if count == 4 else columns)
+def _new_panels(figure: FigureBase, count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
     rows = math.ceil(count / columns)
+    if isinstance(figure, Figure):  # A subfigure has no size of its own.
+        inches = (7, 4.2) if count == 1 else (max(3.5 * columns, 8), 3 * rows)
+        figure.set_size_inches(inches)
+    return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def panels(ax: Canvas, count: int) -> list[Axes]:
+    """Return `count` axes: the given ones, new ones in a given figure, or a new figure's."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.figure(layout="constrained")
-    if hasattr(ax, "add_subplot"):
-        if hasattr(ax, "set_size_inches"):
-            ax.set_size_inches((7, 4.2) if count == 1 else (max(3.5 * columns, 8), 3 * rows))
-        return [ax.add_subplot(rows, columns, number + 1) for number in range(count)]
-    given = list(np.ravel(ax))
+    if isinstance(ax, FigureBase):
+        return _new_panels(ax, count)
+    given = list(np.array(ax, dtype=object).flat)
     if len(given) < count:
         raise ValueError(f"This plot has {count} panels, so ax needs {count} axes, or a figure.")
     return given[:count]
@@ -67,23 +89,25 @@ def panels(ax: Any, count: int, columns: int = 3) -> Sequence[Axes]:
 
 def log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
-    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     low, high = ax.get_ylim()
+    is_narrow = high < _NARROW_RATIO * low
+    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.yaxis.set_minor_formatter(
-        ticker.FormatStrFormatter("%g") if high < 8 * low else ticker.NullFormatter()
+        ticker.FormatStrFormatter("%g") if is_narrow else ticker.NullFormatter()
     )
 
 
 def finish(ax: Axes, x: object, y: object) -> Axes:
+    """Title the axes after these quantities, and add the grid and any legend."""
     ax.set_xlabel(title_of(x))
     ax.set_ylabel(title_of(y))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#dddddd", linewidth=0.5)
     ax.set_axisbelow(True)
-    if ax.get_xscale() == "linear" and not isinstance(
-        ax.xaxis.get_major_locator(), ticker.FixedLocator
-    ):
+    has_own_ticks = isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator)
+    if ax.get_xscale() == "linear" and not has_own_ticks:
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= 12:
+    _, labels = ax.get_legend_handles_labels()
+    if 0 < len(labels) <= _MOST_IN_LEGEND:
         ax.legend(frameon=False, fontsize="small")
     return ax
