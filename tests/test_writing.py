@@ -69,7 +69,9 @@ def test_a_failed_write_keeps_the_finished_pieces_of_a_checkpoint():
         WRITERS["fit_many"]("kept")
 
 
-@pytest.mark.parametrize("command", [f"{FORECAST} --no-report", f"{GRADUATE} --no-report", BACKTEST])
+@pytest.mark.parametrize(
+    "command", [f"{FORECAST} --no-report", f"{GRADUATE} --no-report", BACKTEST]
+)
 def test_a_command_replaces_its_results_all_together_or_not_at_all(command, capsys):
     assert run(command, "--out out") == 0
     names = set(contents())

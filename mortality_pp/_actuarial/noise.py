@@ -19,7 +19,7 @@ def _by_cell(name: str, given: float | xr.DataArray, mx: xr.DataArray) -> Array:
         ages = np.minimum(mx["age"].values, values["age"].values.max())
         values = values.reindex(age=ages).assign_coords(age=mx["age"].values)
     values = values.reindex_like(mx).broadcast_like(mx).transpose(*mx.dims)
-    unusable = ~(np.isfinite(values) & (values > 0))
+    unusable = ~((values > 0) & (values < np.inf))
     if unusable.any():
         raise DataError(
             f"{name} must be a positive number, but is not at {describe_cell(unusable)}."

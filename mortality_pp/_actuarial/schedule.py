@@ -24,7 +24,7 @@ CERTAIN_DEATH = 1e100
 def check_finite(mx: xr.DataArray) -> None:
     if not np.isfinite(mx.values.sum()):
         raise DataError(
-            f"The rate at {describe_cell(~np.isfinite(mx))} is missing or infinite. "
+            f"The rate at {describe_cell(~xr.DataArray(np.isfinite(mx)))} is missing or infinite. "
             "Fit a model first, or leave those ages out and use close."
         )
 

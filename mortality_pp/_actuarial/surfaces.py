@@ -1,6 +1,7 @@
 """Other views of a surface of rates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def qx(mx: Rates) -> xr.DataArray:
         check_quantity(mx)
     elif isinstance(mx, pd.Series) and mx.index.nlevels == 1:
         check_quantity(xr.DataArray(mx))
-    q = -np.expm1(-mx)
+    q: Any = -np.expm1(-mx)  # Of the type that was given, which may be a plain array.
     return q.rename("qx") if isinstance(q, xr.DataArray | pd.Series) else q
 
 

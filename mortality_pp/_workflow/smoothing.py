@@ -40,7 +40,7 @@ def smooth(mx: Rates, law: str | MortalityLaw) -> xr.DataArray:
         raise TypeError(f"law must be a name such as 'makeham', or a MortalityLaw, not {law!r}.")
     model = dataclasses.replace(model, likelihood="lognormal")
     mx = as_rates(mx)
-    if (unsound := ~(np.isfinite(mx) & (mx > 0))).any():
+    if (unsound := ~((mx > 0) & (mx < np.inf))).any():
         raise DataError(
             f"The rate at {describe_cell(unsound)} is not a positive number, so it has no "
             "logarithm to smooth. Fit a MortalityLaw to the deaths instead."
