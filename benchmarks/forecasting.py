@@ -58,8 +58,9 @@ def _summary(result: pd.DataFrame, youngest: int) -> pd.DataFrame:
 
 
 def league() -> None:
-    """Every year from 1900 goes in. Models for adults get ages 55-89, and the others all ages."""
-    histories = population("histories.csv.gz")
+    """Every year from 1900 goes in. Models for adults get ages 55-89, and the others 0-99."""
+    # Several models refuse the ages above, which have years without deaths.
+    histories = population("histories.csv.gz").sel(age=slice(99))
     adults = histories.sel(age=slice(55, 89))
     every_age = _tested(_ALL_AGES, histories, [_ORIGIN])
     print(_summary(every_age, 0).to_string(), flush=True)
