@@ -217,7 +217,9 @@ class Binomial(Likelihood):
         # A fraction of a life dies as that fraction, so that the mean is exact.
         whole = np.floor(size)
         q = np.minimum(mean / size, 1)
-        return rng.binomial(whole.astype(np.int64), q) + (size - whole) * (rng.random(q.shape) < q)
+        of_whole = rng.binomial(whole.astype(np.int64), np.nan_to_num(q))
+        deaths = of_whole + (size - whole) * (rng.random(q.shape) < q)
+        return np.where(np.isnan(q), np.nan, deaths)  # A law's prior may give no rate at an age.
 
 
 class LogitBinomial(Binomial):

@@ -333,7 +333,7 @@ class Family(Model, Engine):
 
     @property
     def _engine(self) -> Engine:
-        changed = [method for method in ("log_rates", "observe") if self._changes(method)]
+        changed = [method for method in ("log_rates", "observe", "prior") if self._changes(method)]
         if changed and not self._is_open:
             raise TypeError(
                 f"{type(self).__name__} overrides {changed[0]}, which this family does not use. "

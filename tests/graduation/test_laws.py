@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mortality_pp as mpp
+from mortality_pp._core import formula
 from mortality_pp._numerics import scalar_priors
 from mortality_pp._numerics.mixture import Bend
 from mortality_pp._zoo.laws import kernel as law
 from mortality_pp._zoo.laws.catalogue import LAWS
+from mortality_pp._zoo.laws.curve import curve_of
 from mortality_pp._zoo.laws.fitting import slopes
 
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
@@ -26,7 +28,7 @@ def usa(year, ages):
     return population("usa.csv").sel(sex="total", year=year, age=slice(*ages))
 
 
-@pytest.mark.filterwarnings("ignore:The optimiser has not converged")
+@pytest.mark.filterwarnings("ignore:The optimiser has not converged", "ignore:.* on a bound")
 @pytest.mark.parametrize("suffix", ["", "2"])
 @pytest.mark.parametrize("name", LAWS)
 def test_least_squares_reaches_demofit(name, suffix):
@@ -141,7 +143,9 @@ OTHER_PRIORS = [
             (mpp.HeligmanPollard(kind), YEAR)
             for kind in ("binomial", "negative_binomial", "lognormal")
         ),
+        (mpp.HeligmanPollard(reduced=True, K=2), ADULTS),
         (mpp.MortalityLaw("siler"), GROUPS),
+        (mpp.MortalityLaw("weibull"), YEAR.assign(weight=(YEAR["age"] >= 50) * YEAR["age"] / 70)),
         (mpp.MortalityLaw("oppermann"), YEAR.sel(age=slice(0, 20))),
         *((mpp.MortalityLaw("makeham", priors=priors), ADULTS) for priors in OTHER_PRIORS),
     ],
@@ -208,9 +212,6 @@ def test_geweke():
     st.floats(0.1, 3),
 )
 def test_the_kernel_evaluates_formulas_as_numpy_does(text, a, b):
-    from mortality_pp._core import formula
-    from mortality_pp._zoo.laws.curve import curve_of
-
     x = np.arange(1.0, 20)
     ours = law.rates(curve_of(text, ["a", "b"], x), np.array([[a, b]]))[0]
     assert_allclose(ours, formula.evaluate(text, {"x": x, "a": a, "b": b}), rtol=1e-12, atol=1e-12)
@@ -229,6 +230,7 @@ def test_age_groups_use_the_whole_group():
     assert_allclose([found["B"], found["C"]], [2e-5, 0.1], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.* on a bound")
 def test_a_users_formula_fits_like_the_named_law():
     named, own = (
         mpp.MortalityLaw(text).fit(ADULTS, method="mle") for text in ("makeham", "c + a * b**x")

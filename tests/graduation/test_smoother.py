@@ -1,12 +1,15 @@
 """The dynamic linear model, against its closed form."""
 
+import dataclasses
+
 import numpy as np
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import mortality_pp as mpp
-from mortality_pp._numerics import dlm
+from mortality_pp._zoo.dlm.lognormal import LognormalProblem
 
 from proofs import (
     assert_agrees_with_nuts,
@@ -74,21 +77,70 @@ def test_extrapolation_matches_the_closed_form():
     [
         mpp.DLMSmoother(priors={"V": mpp.Prior("InverseGamma", alpha=3, beta=0.1)}),
         mpp.DLMSmoother(0.9, **QUADRATIC, initial_mean=[-6, 0, 0], initial_covariance=100),
+        mpp.DLMSmoother([0.8] * 5 + [1] * 5 + [0.9] * 14),
         mpp.DLMSmoother(likelihood="poisson"),
         mpp.DLMSmoother([0.8] * 10 + [1] * 14, "poisson"),
     ],
 )
 def test_log_density_is_the_graphs_with_weights_and_missing_ages(model):
     data = YEAR.drop_sel(age=[50, 51])
-    assert_same_density(model, data.assign(weight=0.5 + data["age"] / 50), scatter=0.001)
+    assert_same_density(model, data.assign(weight=0.5 + data["age"] / 50), scatter=0.3)
 
 
 @pytest.mark.parametrize(("likelihood", "data"), [("lognormal", YEAR), ("poisson", THIN)])
 def test_draws_agree_with_nuts(likelihood, data):
-    # NUTS cannot cross the funnel that the default prior of V leaves with so few data.
-    priors = {"V": mpp.Prior("InverseGamma", alpha=6, beta=0.1)}
-    model = mpp.DLMSmoother(0.7, likelihood, priors=priors)
-    assert_agrees_with_nuts(model, data.isel(age=slice(12)), draws=2000)
+    assert_agrees_with_nuts(mpp.DLMSmoother(0.7, likelihood), data.isel(age=slice(12)))
+
+
+def _by_the_card(discounts, V):
+    """Return the mean and covariance of all the states, from a start of N((-5, 0.1), 4 V I)."""
+    G = np.array([[1.0, 1], [0, 1]])
+    filtered = 4 * np.eye(2)
+    mean = np.array([-5, 0.1])
+    roots = [np.linalg.cholesky(filtered)]
+    means, rows = [], []
+    row = np.eye(2, 2 + 2 * len(discounts))
+    for x, discount in enumerate(discounts):
+        roots.append(np.linalg.cholesky(filtered) * np.sqrt((1 - discount) / discount))
+        predicted = G @ filtered @ G.T + roots[-1] @ roots[-1].T
+        filtered = predicted - np.outer(predicted[0], predicted[0]) / (predicted[0, 0] + 1)
+        mean = G @ mean
+        row = G @ row + np.eye(*row.shape, k=2 + 2 * x)
+        means.append(mean)
+        rows.append(row)
+    root = np.vstack(rows) @ linalg.block_diag(*roots)
+    return np.concatenate(means), V * root @ root.T
+
+
+@pytest.mark.parametrize("discounts", [[0.8, 0.6, 0.9, 0.7], [0.8, 0.6, 1, 0.7]])
+def test_the_states_prior_has_the_cards_density_and_draws(discounts):
+    model = mpp.DLMSmoother(discounts, initial_mean=[-5, 0.1], initial_covariance=4)
+    graph = pm.do(model.build(YEAR.isel(age=slice(4))), {"V": 0.3})
+    mean, covariance = _by_the_card(discounts, V=0.3)
+    draws = pm.draw(graph["state"], 2000, random_seed=1, mode="FAST_COMPILE")
+
+    free = np.repeat(np.array(discounts) < 1, 2)
+    root = np.linalg.cholesky(covariance[np.ix_(free, free)])
+    white = np.linalg.solve(root, (draws.reshape(2000, -1) - mean)[:, free].T)
+    assert_allclose(white @ white.T / 2000, np.eye(free.sum()), atol=4.5 * (2 / 2000) ** 0.5)
+    if not free.all():
+        assert_allclose(draws[:, 2], draws[:, 1] @ [[1, 0], [1, 1]])
+
+    expected = stats.multivariate_normal(mean[free], root @ root.T).logpdf(draws[0].ravel()[free])
+    assert pm.logp(graph["state"], draws[0]).eval(mode="FAST_COMPILE") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["mle", "laplace", "mcmc"])
+def test_the_unit_of_the_weights_only_scales_v(method):
+    fits = [
+        mpp.DLMSmoother(1, initial_covariance=1e6 / weight).fit(
+            YEAR.assign(weight=0 * YEAR["deaths"] + weight), method, **QUIET
+        )
+        for weight in (1, 1e6)
+    ]
+    assert_allclose(1e6 * fits[0].posterior["V"], fits[1].posterior["V"], rtol=1e-6)
+    predicted = [mpp.rates(fit, [50, 70], predictive=True, random_seed=1) for fit in fits]
+    assert_allclose(*predicted, rtol=1e-6)
 
 
 @pytest.mark.parametrize("likelihood", ["lognormal", "poisson"])
@@ -101,36 +153,46 @@ def test_geweke(likelihood):
         initial_covariance=np.diag([0.2, 0.01]),
         priors={"V": prior},
     )
-    problem, _, step, _ = bound(model, thinned(YEAR.isel(age=slice(-5, None)), 50))
-    rng, counts, shocks = np.random.default_rng(0), likelihood == "poisson", problem._shocks
-    step.rng, system = rng, problem._system
+    problem, graph, step, _ = bound(model, thinned(YEAR.isel(age=slice(-5, None)), 50))
+    rng = np.random.default_rng(0)
+    counts = likelihood == "poisson"
+    evolution = problem.evolution
 
+    # A position here is the states and log V, since the lognormal's scores depend on the data.
     def from_prior():
-        v, (mean, covariance) = 0.3 / rng.gamma(4), model._first_state(shocks[0])
-        states = [rng.multivariate_normal(mean, covariance * (1 if counts else v))]
-        for shock in shocks[1:5]:
-            states.append(rng.multivariate_normal(system.G @ states[-1], v * shock))
+        v = 0.3 / rng.gamma(4)
+        covariance = evolution.first_covariance * (1 if counts else v)
+        states = [rng.multivariate_normal(evolution.first_mean, covariance)]
+        for shock in evolution.W:
+            states.append(rng.multivariate_normal(evolution.G @ states[-1], v * shock))
         return np.append(states, np.log(v))
 
     def simulate(position):
         level = position[:-1:2]
-        return (
-            1.0 * rng.poisson(problem._cells.size * np.exp(level))
-            if counts
-            else rng.normal(level, np.exp(position[-1] / 2))
-        )
+        if counts:
+            return 1.0 * rng.poisson(problem.cells.size * np.exp(level))
+        return rng.normal(level, np.exp(position[-1] / 2))
+
+    def given(y):
+        if counts:
+            step._target = step._target._replace(cells=step._target.cells._replace(response=y))
+            return step, problem.coordinates
+        cells = dataclasses.replace(problem.cells, response=y)
+        changed = LognormalProblem(problem.F, evolution, prior, cells, is_trend=True)
+        return changed.step(graph, 0, 1), changed.coordinates
 
     def advance(position, y):
-        if counts:
-            step._target = step._target._replace(cells=problem._cells._replace(response=y))
-        else:
-            step._plan = dlm.forward_filter(system, shocks, y, np.ones(5))
-        return step.advance(position, 3)[0][-1]
+        sampler, coordinates = given(y)
+        sampler.rng = rng
+        values = (position[:-1] - coordinates.centre.ravel()) @ coordinates._dual
+        start = np.append(coordinates.scores(values, np.exp(position[-1])), position[-1])
+        end = sampler.advance(start, 3)[0][-1]
+        return np.append(coordinates.states(end[:-1], np.exp(end[-1])), end[-1])
 
     def fit(position, y):
         level, log_v = position[:-1:2], position[-1]
         if counts:
-            return -special.kl_div(y, problem._cells.size * np.exp(level)).sum()
+            return -special.kl_div(y, problem.cells.size * np.exp(level)).sum()
         return -0.5 * ((y - level) ** 2 / np.exp(log_v) + log_v).sum()
 
     assert geweke_passes((from_prior() for _ in range(2000)), simulate, advance, fit)

@@ -1,46 +1,60 @@
-"""The specification of the smoother."""
+"""The dynamic linear model over age: its priors and its graph.
 
+    log m[x] = level[x] = F' state[x]
+    state[x] = G state[x - 1] + Normal(0, V W[x])
+    W[x] = C[x - 1] (1 - discount[x]) / discount[x]
+
+C is the covariance of a Kalman filter that observes every age's level with variance 1, so W does
+not depend on the data. Either the log crude rate is Normal(log m, V / weight), or the deaths are
+Poisson(exposure m).
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..._core import graduation, likelihoods, priors
 from ..._core.engine import Fitted
 from ..._core.model import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
-from ..._data.ages import whole_if_possible
-from ..._errors import DataError, check_choice, listing
+from ..._errors import DataError, FitWarning, check_choice, warn
 from ..._numerics import dlm
 from ..._numerics.jit import Floats
 from ..._sampling.drivers import Settings
-from .problem import Smoother, SmootherProblem
+from .ages import continued_rates, with_every_age
+from .lognormal import LognormalProblem
+from .poisson import PoissonProblem
+from .problem import SmootherProblem
+from .states import Evolution
 
-_TREND = ((1, 0), ((1, 1), (0, 1)))
-_SMOOTHNESS_PRIOR = Prior("LogNormal", mu=np.log(0.005), sigma=1.5)
+# The default state is a level and its slope.
+_TREND_F = (1, 0)
+_TREND_G = ((1, 1), (0, 1))
+
+_PRIORS_OF_V = {
+    "lognormal": graduation.VAGUE_VARIANCE,
+    "poisson": Prior("LogNormal", mu=math.log(0.005), sigma=1.5),
+}
+# Each component of the state before the first age has this variance: in units of V in the
+# lognormal form, and as it stands in the Poisson form, which starts near a typical log rate.
+_VAGUE_INITIAL_VARIANCE = 1e4
+_POISSON_INITIAL_VARIANCE = 9.0
+_TYPICAL_LOG_RATE = -5.0
+# An age group that is wider than this counts as several of the filter's steps from birth.
+_WIDEST_STEP = 5
 
 
 class _Noise(likelihoods.LogVariance):
     dispersion_name = "V"
     weight_divides_variance = True
-
-
-def _with_every_age(data: xr.Dataset) -> xr.Dataset:
-    """Fill gaps between age groups with empty groups, so that each step is one group."""
-    ages, widths = data["age"].values, data["age_width"].values
-    # Bare ages with gaps get the gaps as their default widths; most of them show the true one.
-    if (widths == 1).mean() > 0.5:
-        widths = np.where(np.isfinite(widths), 1.0, widths)
-    starts = [
-        np.arange(age, end - 1e-9, width)
-        for age, end, width in zip(ages, ages[1:], widths, strict=False)
-    ]
-    every = whole_if_possible(np.concatenate([*starts, ages[-1:]]))
-    filled = data.drop_vars("age_width").reindex(age=every)
-    return filled.assign_coords(age_width=("age", np.append(np.diff(every), widths[-1])))
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +80,11 @@ class DLMSmoother(Family):
     priors : mapping
         The prior of `V`.
 
+    Warns
+    -----
+    FitWarning
+        On fitting, if the estimate of `V` lies on a bound.
+
     Examples
     --------
     >>> data = mpp.datasets.denmark().sel(sex="female", year=2012, age=slice(0, 95))
@@ -77,8 +96,8 @@ class DLMSmoother(Family):
     discount: float | Sequence[float] = 0.85
     likelihood: str = "lognormal"
     _: KW_ONLY
-    F: Sequence[float] = _TREND[0]
-    G: Sequence[Sequence[float]] = _TREND[1]
+    F: Sequence[float] = _TREND_F
+    G: Sequence[Sequence[float]] = _TREND_G
     initial_mean: Sequence[float] | None = None
     initial_covariance: float | Sequence[Sequence[float]] | None = None
 
@@ -86,82 +105,99 @@ class DLMSmoother(Family):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("likelihood", self.likelihood, ("lognormal", "poisson"))
+        check_choice("likelihood", self.likelihood, _PRIORS_OF_V)
         priors.check_names(self.priors, ["V"])
+        if priors.support(self._prior_of_v)[0] < 0:
+            raise ValueError("V is positive, so it needs a prior such as HalfNormal or LogNormal.")
         discounts = np.asarray(self.discount, dtype=float)
         if discounts.ndim > 1 or not ((discounts > 0) & (discounts <= 1)).all():
             raise ValueError(
                 "discount must be above 0 and at most 1: one number, or one for each age."
             )
-        F, G, mean, covariance = self._given_system(1.0)
-        if mean.shape != F.shape or not G.shape == covariance.shape == (F.size, F.size):
-            raise ValueError(
-                f"F has {F.size} entries, so G, initial_mean and initial_covariance must "
-                "match that."
-            )
-        if np.linalg.matrix_rank(G) < F.size:
-            raise ValueError("G must be invertible.")
-        if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
-            raise ValueError("initial_covariance must be positive definite.")
+        _check_system(self._system)
 
-    def _given_system(self, variance: float) -> dlm.System:
-        F, G = np.array(self.F, float).ravel(), np.atleast_2d(np.array(self.G, float))
-        mean = (
-            np.zeros(F.size)
-            if self.initial_mean is None
-            else np.array(self.initial_mean, float).ravel()
-        )
-        covariance = np.array(
-            variance if self.initial_covariance is None else self.initial_covariance, float
-        )
-        return dlm.System(
-            F, G, mean, covariance if covariance.ndim else covariance * np.eye(F.size)
-        )
+    # The model
 
-    @property
-    def _system(self) -> dlm.System:
-        """Return the system whose filter sets the shocks."""
-        system = self._given_system(1e4)
-        return (
-            system._replace(covariance=1e4 * np.eye(system.F.size))
-            if self.likelihood == "poisson"
-            else system
-        )
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        problem, _ = self._bound(data)
+        problem.layout.add_coords()
+        # `_evolution` below gives the first state's prior, and W.
+        state = problem.evolution.add_to_graph("state", self._v(), transform=problem.coordinates)
+        if self._is_trend:
+            pm.Deterministic("slope", state[:, 1], dims="age")
+        return pm.Deterministic("level", pt.dot(state, self._system.F), dims="age")
 
-    def _first_state(self, shock: Floats) -> tuple[Floats, Floats]:
-        if self.likelihood == "lognormal":
-            _, G, mean, covariance = self._system
-            return G @ mean, G @ covariance @ G.T + shock
-        F, G, mean, covariance = self._given_system(9.0)
-        return G @ mean if self.initial_mean is not None else -5 * F / (F @ F), G @ covariance @ G.T
+    def observe(self, log_mx: TensorVariable, data: xr.Dataset) -> None:
+        cells = likelihoods.Observations.of(data, self._likelihood)
+        sd = pt.sqrt(self._v()) if self.likelihood == "lognormal" else None
+        cells.add_to_graph(cells.of_used_cells(log_mx), sd)
 
-    def _shocks(self, data: xr.Dataset) -> Floats:
-        discounts = data["discount"].values
-        # The first steps of the recursion are wild, which suits infancy but not a thin adult table.
-        skipped = int(data["age"].values[0] // min(data["age_width"].values[0], 5)) * (
-            self.likelihood == "poisson"
-        )
-        return dlm.shock_covariances(self._system, np.pad(discounts, (skipped, 0), "edge"))[
-            skipped:
-        ]
-
-    @property
-    def _is_trend(self) -> bool:
-        return (self.F, self.G) == _TREND
+    def _v(self) -> TensorVariable:
+        """Return the one V that the shocks and any noise share."""
+        known = pm.modelcontext(None).named_vars
+        return known["V"] if "V" in known else self.prior("V", _PRIORS_OF_V[self.likelihood])
 
     @property
     def _likelihood(self) -> likelihoods.Likelihood:
         return _Noise() if self.likelihood == "lognormal" else likelihoods.Poisson()
 
     @property
-    def _variance_prior(self) -> Prior:
-        return self.priors.get(
-            "V", _Noise.dispersion_prior if self.likelihood == "lognormal" else _SMOOTHNESS_PRIOR
-        )
+    def _system(self) -> dlm.System:
+        """F, G, and the prior of the state one step before the first age."""
+        F = np.array(self.F, float).ravel()
+        G = np.atleast_2d(np.array(self.G, float))
+        mean = np.zeros(F.size) if self.initial_mean is None else np.ravel(self.initial_mean)
+        is_lognormal = self.likelihood == "lognormal"
+        default = _VAGUE_INITIAL_VARIANCE if is_lognormal else _POISSON_INITIAL_VARIANCE
+        given = np.array(default if self.initial_covariance is None else self.initial_covariance)
+        covariance = given if given.ndim else given * np.eye(F.size)
+        return dlm.System(F, G, mean.astype(float), covariance.astype(float))
+
+    def _shock_covariances(self, data: xr.Dataset) -> Floats:
+        """Return W for the step into each age, and for any beyond the last."""
+        discounts = data["discount"].values
+        if self.likelihood == "lognormal":
+            return dlm.shock_covariances(self._system, discounts)
+        # The filter starts vague, and at birth: its first steps are wild, which suits infancy but
+        # not a thin adult table.
+        vague = self._system._replace(covariance=_VAGUE_INITIAL_VARIANCE * np.eye(self._size))
+        younger = int(data["age"].values[0] // min(data["age_width"].values[0], _WIDEST_STEP))
+        return dlm.shock_covariances(vague, np.pad(discounts, (younger, 0), "edge"))[younger:]
+
+    def _evolution(self, data: xr.Dataset) -> Evolution:
+        F, G, mean, covariance = self._system
+        W = self._shock_covariances(data)
+        first_mean = G @ mean
+        first_covariance = G @ covariance @ G.T
+        if self.likelihood == "lognormal":
+            # state[0] ~ Normal(G mean, V (G covariance G' + W[0]))
+            return Evolution(first_mean, first_covariance + W[0], scales_first=True, G=G, W=W[1:-1])
+        # state[0] ~ Normal(G mean, G covariance G'), with no shock and no V.
+        if self.initial_mean is None:
+            first_mean = _TYPICAL_LOG_RATE * F / (F @ F)
+        return Evolution(first_mean, first_covariance, scales_first=False, G=G, W=W[1:-1])
+
+    # Fitting
+
+    @property
+    def _size(self) -> int:
+        return np.size(self.F)
+
+    @property
+    def _is_trend(self) -> bool:
+        return self.F == _TREND_F and self.G == _TREND_G
+
+    @property
+    def _prior_of_v(self) -> Prior:
+        return self.priors.get("V", _PRIORS_OF_V[self.likelihood])
+
+    def _weighted(self, data: xr.Dataset) -> xr.Dataset:
+        return graduation.one_year(data, self._title)  # This also reaches a subclass's covariates.
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
-        given = graduation.one_table(data, "DLMSmoother")
-        data, discounts = _with_every_age(given), np.array(self.discount, float)
+        given = graduation.one_table(data, self._title)
+        data = with_every_age(given)
+        discounts = np.array(self.discount, float)
         if discounts.ndim and discounts.size == given.sizes["age"]:
             discounts = discounts[np.searchsorted(given["age"].values, data["age"].values)]
         if discounts.ndim and discounts.size != data.sizes["age"]:
@@ -170,59 +206,52 @@ class DLMSmoother(Family):
                 "one for each."
             )
         data = likelihoods.with_weights(data, self._likelihood)
-        graduation.check_ages(data["weight"], "DLMSmoother", self._system.F.size + 2)
-        return data.assign(discount=("age", np.broadcast_to(discounts, data.sizes["age"]).copy()))
+        graduation.check_ages(data["weight"], self._title, least=self._size + 2)
+        return data.assign(discount=("age", np.full(data.sizes["age"], discounts)))
 
     def _problem(self, data: xr.Dataset) -> SmootherProblem:
-        shocks = self._shocks(data)
-        smoother = Smoother(
-            likelihood=self._likelihood,
-            variance_prior=self._variance_prior,
-            system=self._system,
-            shocks=shocks,
-            first_state=self._first_state(shocks[0]),
+        form = LognormalProblem if self.likelihood == "lognormal" else PoissonProblem
+        return form(
+            F=self._system.F,
+            evolution=self._evolution(data),
+            prior=self._prior_of_v,
+            cells=likelihoods.Observations.of(data, self._likelihood),
             is_trend=self._is_trend,
         )
-        return SmootherProblem(smoother, data)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
         problem = self._problem(data)
-        return Estimate(problem.layout.label(problem.maximum(), 1), attrs={"converged": 1})
+        best = problem.maximum()
+        draws = problem.named(best.states[None], np.array([best.V]))
+        estimate = Estimate(problem.layout.label(draws, chains=1), attrs={"converged": 1})
+        if best.is_on_bound:
+            effect = "takes no shocks" if best.V < 1 else "follows the crude rates"
+            warn(
+                f"The estimate of V lies on its bound, {best.V:.2g}, so the curve {effect}. "
+                "method='mcmc' allows for the other values that the data leave possible.",
+                FitWarning,
+            )
+            graduation.note_bounds(estimate, ["V"])
+        return estimate
 
     def _parameter_count(self, fitted: Fitted) -> float:
-        freedom = self._problem(fitted.data).freedom(np.log(fitted.draws("V")).mean())
-        return freedom + (self.likelihood == "lognormal")
+        typical_v = math.exp(np.log(fitted.draws("V")).mean())
+        freedom = self._problem(fitted.data).freedom(typical_v)
+        return freedom + (self._likelihood.dispersion_name is not None)
 
-    def _continued(self, fitted: Fitted, steps: int) -> Floats:
-        """Continue each draw's curve, with shocks that the fit's seed fixes."""
-        (F, G, _, _), root = self._system, dlm.square_roots(self._shocks(fitted.data)[-1])
-        state = (
-            np.stack([fitted.draws("level"), fitted.draws("slope")], -1)
-            if self._is_trend
-            else fitted.draws("state")
-        )
-        state, sd = state[:, -1], np.sqrt(fitted.draws("V"))[:, None] * fitted.is_posterior
-        rng, levels = (
-            np.random.default_rng([int(fitted.posterior.attrs["random_seed"]), 2]),
-            np.empty((fitted.count, steps)),
-        )
-        for step in range(steps):
-            state = state @ G.T + sd * rng.standard_normal(state.shape) @ root.T
-            levels[:, step] = state @ F
-        return levels
-
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
+    def _rates(self, fitted: Fitted, ages: Floats | None) -> xr.DataArray:
         if ages is None:
             return fitted.label(np.exp(fitted.draws("level")))
-        known, widths = fitted.data["age"].values, fitted.data["age_width"].values.copy()
-        width = widths[np.isfinite(widths)][-1]
-        later = known[-1] + width * np.arange(1, (ages[-1] - known[-1]) // width + 1)
-        every = whole_if_possible(np.append(known, later))
-        if (absent := np.setdiff1d(ages, every)).size:
-            raise DataError(
-                f"The smoother has rates at its fitted ages, and above them in steps of {width:g}; "
-                f"not at {listing(absent)}. For other ages fit a MortalityLaw."
-            )
-        widths = np.append(widths[:-1], np.full(later.size + 1, width)) if later.size else widths
-        levels = np.hstack([fitted.draws("level"), self._continued(fitted, later.size)])
-        return fitted.label(np.exp(levels), age=every, age_width=("age", widths)).sel(age=ages)
+        return continued_rates(fitted, ages, self._system, self._shock_covariances(fitted.data)[-1])
+
+
+def _check_system(system: dlm.System) -> None:
+    F, G, mean, covariance = system
+    if mean.shape != F.shape or not G.shape == covariance.shape == (F.size, F.size):
+        raise ValueError(
+            f"F has {F.size} entries, so G, initial_mean and initial_covariance must match that."
+        )
+    if np.linalg.matrix_rank(G) < F.size:
+        raise ValueError("G must be invertible.")
+    if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
+        raise ValueError("initial_covariance must be positive definite.")

@@ -1,6 +1,10 @@
 """Laws of mortality: a formula for the rate at age x, with a prior for each of its parameters.
 
-`catalogue` lists the formulas and priors of the named laws.
+    m[x] = formula(x, parameters)
+    deaths[x] ~ Poisson(exposure[x] m[x])
+
+The deaths may instead be negative binomial, or binomial with q = 1 - exp(-m); or the log crude
+rate is Normal(log m, sigma2). `catalogue` lists the formulas and priors of the named laws.
 """
 
 import re
@@ -17,7 +21,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._checkpoint import Arrays
 from ..._core import formula, graduation, likelihoods, priors
-from ..._core.engine import Fitted
+from ..._core.engine import Engine, Fitted
 from ..._core.model import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate, Refit, sample
@@ -32,8 +36,6 @@ from .problem import MOST_RATE, LawProblem
 
 # Each parameter of a user's formula is positive, and of any size from about 1e-5 to 50.
 _OWN_PARAMETER_PRIOR = around(median=0.02, log_sd=4)
-# The variance of a lognormal likelihood. Over any likely values the density is nearly 1 / sigma2.
-_VARIANCE_PRIOR = Prior("InverseGamma", alpha=0.05, beta=1e-12)
 # The graph or the fit has other uses for these names.
 _RESERVED = ("age", "ages", "cell", "chain", "deaths", "dispersion", "draw", "log_mx", "sigma2")
 
@@ -87,7 +89,7 @@ class LawModel(Family):
         if likelihood.dispersion_name is None:
             return self._defaults
         is_variance = isinstance(likelihood, likelihoods.LogVariance)
-        prior = _VARIANCE_PRIOR if is_variance else likelihood.dispersion_prior
+        prior = graduation.VAGUE_VARIANCE if is_variance else likelihood.dispersion_prior
         return self._defaults | {likelihood.dispersion_name: prior}
 
     @property
@@ -119,10 +121,15 @@ class LawModel(Family):
         >>> mpp.MortalityLaw("gompertz").evaluate([60, 60.5], B=2e-5, C=0.1).values.round(5)
         array([0.00807, 0.00848])
         """
+        if self._changes("log_rates") and not self._changes("evaluate"):
+            raise TypeError(
+                f"{type(self).__name__} overrides log_rates, so the law's formula does not give "
+                "its rates. Use rates(fit), or override evaluate too."
+            )
         self._check_parameters(parameters)
         x = np.asarray(ages, dtype=float)
         given = {name: np.float64(value) for name, value in parameters.items()}
-        mx = formula.evaluate(self._formula, {"x": x, **given})
+        mx: Floats = formula.evaluate(self._formula, {"x": x, **given})
         return xr.DataArray(mx, {"age": np.asarray(ages)}, dims=("age",)[: x.ndim], name="mx")
 
     def _check_parameters(self, given: Collection[str]) -> None:
@@ -133,6 +140,15 @@ class LawModel(Family):
             )
 
     # Fitting
+
+    @property
+    def _engine(self) -> Engine:
+        if self._changes("evaluate") and not self._changes("log_rates"):
+            raise TypeError(
+                f"{type(self).__name__} overrides evaluate, which fit does not call. Give "
+                "MortalityLaw your own formula, or override log_rates too."
+            )
+        return super()._engine
 
     def _weighted(self, data: xr.Dataset) -> xr.Dataset:
         return graduation.one_year(data, self._title)  # This also reaches a subclass's covariates.

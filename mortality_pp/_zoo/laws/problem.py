@@ -1,6 +1,6 @@
 """A law bound to its data, and the search for the modes of its posterior.
 
-A point holds the law's parameters and then any dispersion, each on the unbounded scale of its prior.
+A point holds the law's parameters and then any dispersion, each on its prior's unbounded scale.
 """
 
 from collections.abc import Mapping

@@ -22,6 +22,11 @@ def smoothed(model: MortalityLaw, mx: Floats, ages: xr.DataArray) -> tuple[Float
 
     A search fits the typical curve, and each of the others starts from its result.
     """
+    if model._engine is not model:
+        raise TypeError(
+            f"{type(model).__name__} changes the law's graph, which smooth does not use. Give a "
+            "MortalityLaw with your own formula."
+        )
     typical = xr.Dataset({"mx": ages.copy(data=np.exp(np.log(mx).mean(axis=0)))})
     problem = model._problem(model._prepare(typical))
     likelihood = LawLikelihood(problem, model.constrained)
