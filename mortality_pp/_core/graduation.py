@@ -8,12 +8,7 @@ from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, warn
 from .._numerics.jit import Floats
 from .engine import Fitted
-from .priors import Prior
 from .problem import Estimate
-
-# The prior of a variance V of log rates. Over any likely values its density is nearly 1 / V. With
-# a shape much nearer to 0, draws from it would overflow.
-VAGUE_VARIANCE = Prior("InverseGamma", alpha=0.05, beta=1e-12)
 
 # A bound clearly holds a parameter back if going past it gains this much log-likelihood, as it
 # does when the data want a value two standard errors beyond.

@@ -267,7 +267,8 @@ class LogVariance(Lognormal):
     """The lognormal by its variance, whose prior is 1 / variance in effect."""
 
     dispersion_name = "sigma2"
-    dispersion_prior = Prior("InverseGamma", alpha=1e-9, beta=1e-12)
+    # With a shape much nearer to 0, draws from it would overflow.
+    dispersion_prior = Prior("InverseGamma", alpha=0.05, beta=1e-12)
 
     def spread(self, parameter: Values) -> Values:
         return parameter**0.5

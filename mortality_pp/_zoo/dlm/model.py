@@ -24,7 +24,7 @@ from ..._core import graduation, likelihoods, priors
 from ..._core.engine import Fitted
 from ..._core.model import Family
 from ..._core.priors import Prior
-from ..._core.problem import Estimate
+from ..._core.problem import HELPER, Estimate
 from ..._errors import DataError, FitWarning, check_choice, warn
 from ..._numerics import dlm
 from ..._numerics.jit import Floats
@@ -40,7 +40,7 @@ _TREND_F = (1, 0)
 _TREND_G = ((1, 1), (0, 1))
 
 _PRIORS_OF_V = {
-    "lognormal": graduation.VAGUE_VARIANCE,
+    "lognormal": Prior("InverseGamma", alpha=0.05, beta=1e-12),  # Nearly 1 / V.
     "poisson": Prior("LogNormal", mu=math.log(0.005), sigma=1.5),
 }
 # Each component of the state before the first age has this variance: in units of V in the
@@ -233,6 +233,13 @@ class DLMSmoother(Family):
             )
             graduation.note_bounds(estimate, ["V"])
         return estimate
+
+    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+        if "state" in posterior:
+            return posterior
+        parts = [posterior["level"], posterior["slope"]]
+        state = xr.concat(parts, "component").transpose(..., "component")
+        return posterior.assign(state=state.assign_coords(component=[0, 1]).assign_attrs(HELPER))
 
     def _parameter_count(self, fitted: Fitted) -> float:
         typical_v = math.exp(np.log(fitted.draws("V")).mean())

@@ -3,8 +3,9 @@
     m[x] = formula(x, parameters)
     deaths[x] ~ Poisson(exposure[x] m[x])
 
-The deaths may instead be negative binomial, or binomial with q = 1 - exp(-m); or the log crude
-rate is Normal(log m, sigma2). `catalogue` lists the formulas and priors of the named laws.
+The deaths may instead be binomial with q = 1 - exp(-m), or negative binomial with
+dispersion ~ LogNormal(log 300, 2). Or the log crude rate is normal around log m, with the variance
+sigma2 ~ InverseGamma(0.05, 1e-12). `catalogue` lists the formulas and priors of the named laws.
 """
 
 import re
@@ -88,9 +89,7 @@ class LawModel(Family):
         likelihood = self._likelihood
         if likelihood.dispersion_name is None:
             return self._defaults
-        is_variance = isinstance(likelihood, likelihoods.LogVariance)
-        prior = graduation.VAGUE_VARIANCE if is_variance else likelihood.dispersion_prior
-        return self._defaults | {likelihood.dispersion_name: prior}
+        return self._defaults | {likelihood.dispersion_name: likelihood.dispersion_prior}
 
     @property
     def _constrained(self) -> bool:
