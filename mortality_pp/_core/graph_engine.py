@@ -102,7 +102,7 @@ class GraphEngine(Engine):
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
         if self._family:
-            data = one_population(data, self._title)
+            data = data if self._joint else one_population(data, self._title)
             prepared = self._family._prepare(without_further_variables(data))
             further = data[further_variables(data)]
             if clash := [name for name in further.data_vars if name in prepared.variables]:

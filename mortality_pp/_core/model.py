@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from .._checkpoint import Checkpoint
 from .._compat import Fit
 from .._data.dataset import as_dataset, without_further_variables
-from .._errors import FitWarning, check_choice, check_count, warn
+from .._errors import FitWarning, check_choice, check_count, listing, warn
 from .._files import PathLike
 from .._sampling.drivers import Settings, one_blas_thread
 from . import priors as prior_tools
@@ -373,7 +373,14 @@ class Family(Model, Engine):
 
     def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
         if method == "mle":
-            return self._mle(data, settings)
+            estimate = self._mle(data, settings)
+            if self.priors:
+                warn(
+                    "method='mle' maximises the likelihood alone, without the prior of "
+                    f"{listing(self.priors)}. Use method='mcmc', or leave the priors out.",
+                    FitWarning,
+                )
+            return estimate
         problem = self._problem(data)
         return sample(problem, lambda: self._graph_of(problem, data), method, settings)
 

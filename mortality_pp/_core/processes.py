@@ -1,22 +1,36 @@
 """Time-series models for period and cohort indexes."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from .._errors import check_count
 from .._numerics.jit import Floats
 from .spec import Spec
 
 _HIGHEST_ORDER = 10
+_MOST_DIFFERENCES = 2
+_SHORTEST_LOOKBACK = 3
+# Stands in for 1 - partial^2 where a classical estimate lies on its bound.
+_LEAST_UNEXPLAINED = 1e-15
+
+# The recursions below serve both for draws and for the graph.
+Values = TypeVar("Values", Floats, TensorVariable)
 
 
 class Order(NamedTuple):
+    """ARIMA(p, d, q), and whether the differenced series has a mean."""
+
     p: int
     d: int
     q: int
     constant: bool
+
+    @property
+    def pdq(self) -> tuple[int, int, int]:
+        return self.p, self.d, self.q
 
     @property
     def constant_name(self) -> str:
@@ -31,12 +45,7 @@ class Process(Spec):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.lookback is not None:
-            check_count("lookback", self.lookback, 3)
-
-    @property
-    def _order(self) -> Order | None:
-        """None where the data choose it."""
-        return None
+            check_count("lookback", self.lookback, _SHORTEST_LOOKBACK)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,10 +66,6 @@ class RandomWalk(Process):
     """
 
     drift: bool = True
-
-    @property
-    def _order(self) -> Order:
-        return Order(0, 1, 0, self.drift)
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,16 +95,13 @@ class ARIMA(Process):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, most in (("p", _HIGHEST_ORDER), ("d", 2), ("q", _HIGHEST_ORDER)):
+        highest = {"p": _HIGHEST_ORDER, "d": _MOST_DIFFERENCES, "q": _HIGHEST_ORDER}
+        for name, most in highest.items():
             check_count(name, getattr(self, name), 0)
             if getattr(self, name) > most:
                 raise ValueError(f"{name} of ARIMA(p, d, q) must be at most {most}.")
         if self.constant and self.d == 2:
             raise ValueError("With d=2 a constant would be a quadratic trend. Leave it out.")
-
-    @property
-    def _order(self) -> Order:
-        return Order(self.p, self.d, self.q, self.d < 2 if self.constant is None else self.constant)
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,12 +124,32 @@ class AutoARIMA(Process):
     stationary: bool = False
 
 
-def coefficients_from_partials(partials: list) -> list:
-    """Return AR coefficients from partial autocorrelations: a list of arrays or tensors."""
-    coefficients: list = []
+def order_of(process: Process) -> Order | None:
+    """Return a process's order, or None where the data choose it."""
+    if isinstance(process, RandomWalk):
+        return Order(p=0, d=1, q=0, constant=process.drift)
+    if isinstance(process, ARIMA):
+        constant = process.d < 2 if process.constant is None else process.constant
+        return Order(p=process.p, d=process.d, q=process.q, constant=constant)
+    return None
+
+
+def is_stationary(process: Process) -> bool:
+    if isinstance(process, AutoARIMA):
+        return process.stationary
+    return isinstance(process, ARIMA) and process.d == 0
+
+
+def coefficients_from_partials(partials: list[Values]) -> list[Values]:
+    """Return AR coefficients from partial autocorrelations, by the Durbin-Levinson recursion.
+
+    phi[k, k] = r[k], and phi[k, j] = phi[k - 1, j] - r[k] phi[k - 1, k - j].
+    """
+    coefficients: list[Values] = []
     for partial in partials:
         pairs = zip(coefficients, reversed(coefficients), strict=True)
-        coefficients = [*(own - partial * mirror for own, mirror in pairs), partial]
+        coefficients = [own - partial * mirror for own, mirror in pairs]
+        coefficients.append(partial)
     return coefficients
 
 
@@ -135,25 +157,32 @@ def partials_from_coefficients(coefficients: Floats) -> Floats:
     """Invert `coefficients_from_partials` along the last axis."""
     partials = np.array(coefficients, dtype=float, order="C")
     for order in range(partials.shape[-1] - 1, 0, -1):
-        last, rest = partials[..., order : order + 1], partials[..., :order]
-        partials[..., :order] = (rest + last * rest[..., ::-1]) / np.maximum(1 - last**2, 1e-15)
+        last = partials[..., order : order + 1]
+        rest = partials[..., :order]
+        unexplained = np.maximum(1 - last**2, _LEAST_UNEXPLAINED)
+        partials[..., :order] = (rest + last * rest[..., ::-1]) / unexplained
     return partials
 
 
-def correlation_root(partials: list, series: int) -> list[list]:
-    """Return the rows of a correlation matrix's Cholesky factor, from partial correlations."""
-    remaining_partials, rows = iter(partials), []
+def correlation_root(partials: list[Values], series: int) -> list[list[Values | float]]:
+    """Return the rows of a correlation matrix's Cholesky factor, from partial correlations.
+
+    Each row has the length 1, and each entry takes its partial's share of the length that is left.
+    """
+    unused = iter(partials)
+    rows = []
     for i in range(series):
-        row, remaining = [], 1.0
+        row: list[Values | float] = []
+        length_left: Values | float = 1.0
         for _ in range(i):
-            partial = next(remaining_partials)
-            row.append(remaining * partial)
-            remaining = remaining * (1 - partial**2) ** 0.5
-        rows.append([*row, remaining])
+            partial = next(unused)
+            row.append(length_left * partial)
+            length_left = length_left * (1 - partial**2) ** 0.5
+        rows.append([*row, length_left])
     return rows
 
 
-def correlations_from_partials(partials: list, series: int) -> list:
+def correlations_from_partials(partials: list[Values], series: int) -> list[Values | float]:
     """Return the correlations of the pairs (1, 2), (1, 3), (2, 3), (1, 4), ..."""
     rows = correlation_root(partials, series)
     pairs = [(rows[j], rows[i]) for i in range(series) for j in range(i)]

@@ -1,37 +1,71 @@
 """Continuing a fit's indexes by their processes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._core.engine import Fitted, Future
+from .._core.processes import Order
 from .._numerics.jit import Floats
-from .indexes import continue_indexes, order_from
+from .indexes import BASE_NAMES, Naming, continue_indexes, order_from
+from .labelling import numbered_draws
 from .terms import Dynamics
 
 
+class FittedProcess(NamedTuple):
+    """Draws of a process's parameters, by base name.
+
+    The first `known` values of its index were estimated. Under "mle" the last are not if they
+    have no data, as clipped cohorts do not.
+    """
+
+    order: Order
+    parameters: dict[str, Floats]
+    known: int
+
+    @classmethod
+    def of(cls, fitted: Fitted, naming: Naming) -> "FittedProcess":
+        # A fit joins the populations' own processes, if they have one order.
+        is_joined = naming.number and naming.unnumbered("sigma") in fitted.posterior
+        stored = naming.unnumbered if is_joined else naming
+        attrs = fitted.posterior[stored("sigma")].attrs
+        bases = [base for base in BASE_NAMES if stored(base) in fitted.posterior]
+        parameters = {base: numbered_draws(fitted, stored(base)) for base in bases}
+        known = attrs["known"]
+        if naming.number and is_joined:
+            parameters = {base: draws[:, naming.number - 1] for base, draws in parameters.items()}
+            known = known[naming.number - 1]
+        return cls(order=order_from(attrs), parameters=parameters, known=int(known))
+
+
+def past_indexes(fitted: Fitted, dynamics: list[Dynamics]) -> dict[str, Floats]:
+    """Return each index as (draw, series, time)."""
+    names = dict.fromkeys(each.parameter for each in dynamics)
+    draws = {name: numbered_draws(fitted, name) for name in names}
+    return {name: each.reshape(fitted.count, -1, each.shape[-1]) for name, each in draws.items()}
+
+
 def continued(
-    fitted: Fitted,
-    dynamics: list[Dynamics],
-    pasts: dict[str, Floats],
-    future: Future,
-    years: np.ndarray,
+    fitted: Fitted, dynamics: list[Dynamics], future: Future, coming: np.ndarray
 ) -> dict[str, Floats]:
-    """Return the indexes over the fitted and these future years."""
-    step = years[0] - fitted.data["year"].values[-1]
+    """Return each index as (draw, series, time), over the fitted years and the `coming` ones."""
+    years = fitted.data["year"].values
     indexes = {
-        name: np.concatenate([past, np.empty((*past.shape[:2], years.size))], axis=2)
-        for name, past in pasts.items()
+        name: np.concatenate([past, np.empty((*past.shape[:2], coming.size))], axis=2)
+        for name, past in past_indexes(fitted, dynamics).items()
     }
-    for _, naming, name, rows in dynamics:
-        attrs, series = fitted.posterior[naming("sigma")].attrs, indexes[name][:, rows]
-        bases = ("drift", "mean", "sigma", "correlation", "ar", "ma")
-        parameters = {
-            base: fitted.draws(naming(base)) for base in bases if naming(base) in fitted.posterior
-        }
-        known, steps = int(attrs["known"]), np.full(series.shape[2], float(step))
-        if name != "gamma":
-            steps[1:] = np.diff(np.append(fitted.data["year"], years))
-        shocks = future.shocks(*series[..., known:].shape)
+    for each in dynamics:
+        series = indexes[each.parameter][:, each.rows]
+        # The years from each value's predecessor to it. Cohorts are evenly spaced.
+        steps = np.full(series.shape[2], float(coming[0] - years[-1]))
+        if each.parameter != "gamma":
+            steps[1:] = np.diff(np.append(years, coming))
+        order, parameters, known = FittedProcess.of(fitted, each.naming)
         series[..., known:] = continue_indexes(
-            series[..., :known], order_from(attrs), parameters, steps[known:], shocks
+            past=series[..., :known],
+            order=order,
+            parameters=parameters,
+            steps=steps[known:],
+            shocks=future.shocks(*series[..., known:].shape),
         )
     return indexes

@@ -1,67 +1,98 @@
 """Indexes that follow a process: the names of their parameters, and their continuation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._core.problem import Layout
 from .._core.processes import Order, partials_from_coefficients
 from .._numerics.arma import continue_series
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
+
+# The parameters that a process can have, before `Naming` adds to their names.
+BASE_NAMES = ("drift", "mean", "sigma", "correlation", "ar", "ma")
 
 
 @dataclass(frozen=True)
 class Naming:
-    """How one process's parameters are called. It drives `series` indexes, along `dim`."""
+    """How one process's parameters are called. It drives `series` indexes, along `dim`.
+
+    Where each period term or each population has a process of its own, that has a `number`.
+    """
 
     prefix: str = ""
-    suffix: str = ""
+    number: int | None = None  # Counted from 1.
     series: int = 1
     dim: str = "term"
 
     def __call__(self, base: str) -> str:
-        return f"{self.prefix}{base}{self.suffix}"
+        suffix = f"_{self.number}" if self.number else ""
+        return f"{self.prefix}{base}{suffix}"
+
+    @property
+    def unnumbered(self) -> "Naming":
+        return replace(self, number=None)
 
     def dims(self, order: Order) -> dict[str, tuple[str, ...]]:
-        each = (self.dim,) if self.series > 1 else ()
-        dims: dict[str, tuple[str, ...]] = (
-            {self(order.constant_name): each} if order.constant else {}
-        )
-        dims[self("sigma")] = each
+        """Return the dimensions of each parameter, by its base name."""
+        by_series = (self.dim,) if self.series > 1 else ()
+        dims: dict[str, tuple[str, ...]] = {}
+        if order.constant:
+            dims[order.constant_name] = by_series
+        dims["sigma"] = by_series
         if self.series > 1:
-            dims[self("correlation")] = (self("pair"),)
-        for base, size in (("ar", order.p), ("ma", order.q)):
-            if size:
-                dims[self(base)] = (self(base) + "_lag",)
+            dims["correlation"] = (self("pair"),)
+        if order.p:
+            dims["ar"] = (self("ar") + "_lag",)
+        if order.q:
+            dims["ma"] = (self("ma") + "_lag",)
         return dims
 
-    def coords(self, order: Order) -> dict[str, Any]:
+    def describe(self, layout: Layout, order: Order, known: int | Ints) -> None:
+        """Add the parameters to a layout. Forecasts are conditional on the first `known` values."""
+        layout.dims.update({self(base): dims for base, dims in self.dims(order).items()})
         pairs = [f"{j + 1}-{i + 1}" for i in range(self.series) for j in range(i)]
-        lags = {
-            self(b) + "_lag": np.arange(1, n + 1) for b, n in (("ar", order.p), ("ma", order.q))
+        layout.coords[self("pair")] = pairs
+        layout.coords[self("ar") + "_lag"] = np.arange(1, order.p + 1)
+        layout.coords[self("ma") + "_lag"] = np.arange(1, order.q + 1)
+        layout.attrs[self("sigma")] = {
+            "order": np.array(order.pdq),
+            "has_constant": int(order.constant),
+            "known": known,
         }
-        return {self("pair"): pairs, **lags}
-
-
-def order_attrs(order: Order, known: int) -> dict[str, Any]:
-    """Describe a process on its `sigma`. Forecasts are conditional on the first `known` values."""
-    return {"order": np.array(order[:3]), "has_constant": int(order.constant), "known": known}
 
 
 def order_from(attrs: Mapping[str, Any]) -> Order:
+    """Read the order that `Naming.describe` has put on a process's `sigma`."""
     p, d, q = map(int, attrs["order"])
     return Order(p, d, q, bool(attrs["has_constant"]))
 
 
-def _correlated(shocks: Floats, correlations: Floats) -> Floats:
-    series = shocks.shape[1]
-    matrix = np.tile(np.eye(series), (len(shocks), 1, 1))
+def correlation_matrices(correlations: Floats, series: int) -> Floats:
+    """Turn (draw, pair) into (draw, series, series)."""
+    matrices = np.tile(np.eye(series), (len(correlations), 1, 1))
     rows, columns = np.tril_indices(series, -1)
-    matrix[:, rows, columns] = correlations
+    matrices[:, rows, columns] = correlations
+    matrices[:, columns, rows] = correlations
+    return matrices
+
+
+def _correlated(shocks: Floats, correlations: Floats) -> Floats:
     # Few years can make an estimated correlation singular, which Cholesky refuses.
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT @ shocks
+    values, vectors = np.linalg.eigh(correlation_matrices(correlations, shocks.shape[1]))
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+    return root @ shocks
+
+
+def _arma_future(centred: Floats, parameters: Mapping[str, Floats], errors: Floats) -> Floats:
+    """Continue (draw, 1, time) of an ARMA series with mean 0, given its coming `errors`."""
+    absent = np.empty((len(centred), 0))
+    ar = partials_from_coefficients(parameters.get("ar", absent))
+    ma = partials_from_coefficients(-parameters.get("ma", absent))
+    past = np.ascontiguousarray(centred[:, 0])
+    return continue_series(past, ar, ma, np.ascontiguousarray(errors[:, 0]))[:, None]
 
 
 def continue_indexes(
@@ -69,25 +100,20 @@ def continue_indexes(
 ) -> Floats:
     """Continue (draw, series, time) by standard normal `shocks`, at these `steps` in years.
 
-    `parameters` holds one row a draw, under the base names ("drift", "sigma", ...).
+    `parameters` holds one row a draw, under the base names.
     """
     draws, series, _ = past.shape
-    gap = steps if order.d == 1 else np.ones(1)
+    # The mean and the variance of a first difference are per calendar year.
+    gaps = steps if order.d == 1 else np.ones(1)
+    mean = np.zeros(1)
+    if order.constant:
+        mean = parameters[order.constant_name].reshape(draws, series, 1) * gaps
     if series > 1:
         shocks = _correlated(shocks, parameters["correlation"])
-    future = shocks * parameters["sigma"].reshape(draws, series, 1) * np.sqrt(gap)
-    mean = (
-        parameters[order.constant_name].reshape(draws, series, 1) * gap
-        if order.constant
-        else np.zeros(1)
-    )
+    future = shocks * parameters["sigma"].reshape(draws, series, 1) * np.sqrt(gaps)
     if order.p or order.q:
-        none = np.empty((draws, 0))
-        ar = partials_from_coefficients(parameters.get("ar", none))
-        ma = partials_from_coefficients(-parameters.get("ma", none))
-        centred = np.ascontiguousarray((np.diff(past, order.d) - mean[..., :1])[:, 0])
-        future = continue_series(centred, ar, ma, np.ascontiguousarray(future[:, 0]))[:, None]
+        future = _arma_future(np.diff(past, order.d) - mean[..., :1], parameters, future)
     future = future + mean
-    for level in reversed(range(order.d)):
-        future = np.diff(past, level)[..., -1:] + future.cumsum(axis=-1)
+    for differences in reversed(range(order.d)):
+        future = np.diff(past, differences)[..., -1:] + future.cumsum(axis=-1)
     return future

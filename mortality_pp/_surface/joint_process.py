@@ -1,227 +1,198 @@
-"""A process as part of a joint posterior: its priors, its graph and its row for the kernels."""
+"""A process as part of a joint posterior: its density, and its place in the kernels' arrays.
+
+The d-th differences of its series, less `gap` times the constant, are a stationary ARMA series
+whose shocks have the variance `gap` sigma^2. For d = 1 a gap is the years between two values,
+and otherwise 1. The shocks of several series are correlated.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from .._core import priors
 from .._core.priors import Prior
-from .._core.problem import Layout
-from .._core.processes import Order, Process
+from .._core.processes import Order, Process, Values, order_of
 from .._errors import DataError
 from .._numerics.jit import Floats, Ints
-from . import process_graph
-from .indexes import Naming, order_attrs
+from . import default_priors, process_graph
+from .indexes import Naming, correlation_matrices
 from .kernels import process as kernel
-from .partials import Partials, correlation_matrix
-
-# Stands for the default prior of a partial correlation, which is normal on its Fisher z.
-_FISHER_Z = {"correlation": Prior("Normal", mu=0, sigma=0.7)}
-_FISHER_Z |= {"ar": Prior("Normal", mu=0, sigma=1), "ma": Prior("Normal", mu=0, sigma=0.7)}
+from .partials import Partials
 
 
-@dataclass(frozen=True)
+def joint_order(process: Process, length: int) -> Order:
+    """Return the order of a process that a posterior can hold, for a series of this length."""
+    order = order_of(process)
+    if order is None or process.lookback is not None:
+        raise ValueError(
+            f"{process!r} is fitted after the rates, so it needs method='mle'. "
+            "For a posterior give a fixed order, and select the years in the data."
+        )
+    if length < order.d + order.p + order.q + 2:
+        raise DataError(f"The data are too short for {process!r}. Use more years or a lower order.")
+    return order
+
+
+@dataclass(frozen=True, kw_only=True)
 class JointProcess:
-    """`first`, `constant` and `hyper` locate its series, drifts and hyperparameters.
-
-    `sizes` are the typical loadings of its series, which scale the priors, and
-    `freedom` the dimensions that the constraints leave to each.
-    """
+    """Its hyperparameters are the log of each sigma, then the Fisher z of each partial."""
 
     order: Order
     naming: Naming
-    first: int
+    parameter: str  # The index that follows it.
     times: np.ndarray
-    sizes: Floats
-    freedom: Ints
-    constant: int
-    hyper: int
-    is_cohort: bool
+    sizes: Floats  # The size of each series' loading.
+    first: int  # Where its series start among the values, end to end.
+    constant: int  # Where its drifts or means start among the values.
+    hyper: int  # Where it starts among the hyperparameters.
 
-    @classmethod
-    def of(cls, process: Process, naming: Naming, **placing: Any) -> "JointProcess":
-        order = process._order
-        if order is None or process.lookback is not None:
-            raise ValueError(
-                f"{process!r} is fitted after the rates, so it needs method='mle'. "
-                "For a posterior give a fixed order, and select the years in the data."
-            )
-        if placing["times"].size < order.d + order.p + order.q + 2:
-            raise DataError(
-                f"The data are too short for {process!r}. Use more years or a lower order."
-            )
-        return cls(order, naming, **placing)
+    @property
+    def length(self) -> int:
+        """The number of values in all its series."""
+        return self.naming.series * self.times.size
 
     @property
     def constants(self) -> int:
         return self.naming.series * self.order.constant
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def gaps(self) -> Floats:
+        if self.order.d == 1:
+            return np.diff(self.times).astype(float)
+        return np.ones(self.times.size - self.order.d)
+
+    @property
+    def partials(self) -> dict[str, Partials]:
+        """Its correlations and ARMA coefficients, by base name."""
+        pairs = self.naming.series * (self.naming.series - 1) // 2
+        counts = {"correlation": pairs, "ar": self.order.p, "ma": self.order.q}
+        return {base: Partials(base, count) for base, count in counts.items() if count}
+
+    @property
+    def partial_names(self) -> list[str]:
+        return [self.naming(base) for base in self.partials]
+
+    @property
+    def _sigma_shape(self) -> tuple[int, ...]:
         return (self.naming.series,) if self.naming.series > 1 else ()
 
-    @property
-    def _slices(self) -> dict[str, slice]:
-        series, first, slices = self.naming.series, self.hyper, {}
-        counts = {"sigma": series, "correlation": series * (series - 1) // 2}
-        for base, count in (counts | {"ar": self.order.p, "ma": self.order.q}).items():
-            if count:
-                slices[base], first = slice(first, first + count), first + count
-        return slices
-
-    @property
-    def hyper_end(self) -> int:
-        return max(part.stop for part in self._slices.values())
-
-    @property
-    def bounded_names(self) -> list[str]:
-        return [self.naming(base) for base in self._slices if base != "sigma"]
-
-    @property
-    def _gaps(self) -> Floats:
-        return (
-            np.diff(self.times).astype(float)
-            if self.order.d == 1
-            else np.ones(self.times.size - self.order.d)
-        )
-
-    @property
-    def _surplus(self) -> Floats:
-        """Count the shocks that constraints use up, whose factors 1 / sigma are given back.
-
-        Otherwise the density would grow without bound as sigma falls to 0.
-        """
-        return np.maximum(self._gaps.size - self.freedom - self.order.constant, 0).astype(float)
-
-    def describe(self, layout: Layout) -> None:
-        layout.dims.update(self.naming.dims(self.order))
-        layout.coords.update(self.naming.coords(self.order))
-        layout.attrs[self.naming("sigma")] = order_attrs(self.order, self.times.size)
-
-    def positions(self) -> dict[str, Ints]:
-        name = self.naming(self.order.constant_name)
-        return {name: self.constant + np.arange(self.constants)} if self.constants else {}
-
     def default_priors(self) -> dict[str, Prior]:
-        """Scale the priors so that they state effects on log rates."""
-        unit, result = 1 / self.sizes.reshape(self._shape), {}
-        if self.order.constant:
-            spread = ((10.0, 0.05), (0.1, 0.01))[self.is_cohort][self.order.d]
-            result[self.naming(self.order.constant_name)] = Prior(
-                "Normal", mu=0, sigma=spread * unit
-            )
-        result[self.naming("sigma")] = Prior("LogNormal", mu=np.log(0.02 * unit), sigma=1)
-        return result | {
-            self.naming(base): _FISHER_Z[base] for base in self._slices if base != "sigma"
-        }
+        """Leave out the partials, whose default is no distribution of the values themselves."""
+        sizes = self.sizes.reshape(self._sigma_shape)
+        by_base = default_priors.of_process(self.order, sizes, is_cohort=self.parameter == "gamma")
+        return {self.naming(base): prior for base, prior in by_base.items()}
 
-    def hyperprior(self, chosen: Mapping[str, Prior]) -> Floats:
-        name = self.naming("sigma")
-        rows = [np.array(priors.log_scale_rows(chosen[name], name, self._shape))]
-        rows[0][:, 2] += self._surplus
-        for base, part in list(self._slices.items())[1:]:
-            row = (0, _FISHER_Z[base].parameters["sigma"] ** -2, 0, 0, 0)
-            rows.append(np.tile(row, (part.stop - part.start, 1)))
-        return np.concatenate(rows)
+    # For the graph
 
-    @staticmethod
-    def pack(processes: list["JointProcess"]) -> tuple[Ints, Floats]:
-        table = np.zeros((len(processes), kernel.HYPER_END + 1), dtype=np.int64)
-        gaps = np.ones((len(processes), max((p.times.size for p in processes), default=1)))
-        for row, spacing, p in zip(table, gaps, processes, strict=True):
-            constant = p.constant if p.constants else -1
-            row[:] = (
-                p.first,
-                p.naming.series,
-                p.times.size,
-                *p.order[:3],
-                constant,
-                p.hyper,
-                p.hyper_end,
-            )
-            spacing[: p._gaps.size] = p._gaps
-        return table, gaps
+    def _own(self, given: Mapping[str, Values]) -> dict[str, Values]:
+        """Pick this process's parameters out of the graph's variables, flat and by base name."""
+        own = {}
+        for base in self.naming.dims(self.order):
+            if self.naming(base) in given:
+                own[base] = given[self.naming(base)].ravel()
+                continue
+            # The variable holds every population's, and they run fastest.
+            assert self.naming.number
+            per_population = self.partials[base].count if base in self.partials else 1
+            joined = given[self.naming.unnumbered(base)].reshape((per_population, -1))
+            own[base] = joined[:, self.naming.number - 1]
+        return own
 
-    def initial_hyper(self) -> Floats:
-        return np.append(
-            np.log(0.02 / self.sizes), np.zeros(self.hyper_end - self.hyper - self.sizes.size)
-        )
-
-    def _partials(self, base: str) -> Partials:
-        return Partials(base, self._slices[base].stop - self._slices[base].start)
-
-    def parameters(self, hyper: Floats) -> dict[str, Floats]:
-        """Turn the kernels' hyperparameters, one draw a row, into the reported ones."""
-        result = {self.naming("sigma"): np.exp(hyper[:, self._slices["sigma"]])}
-        for base, part in list(self._slices.items())[1:]:
-            partials = list(np.tanh(hyper[:, part].T))
-            result[self.naming(base)] = np.column_stack(self._partials(base).natural(partials))
-        return result
-
-    @property
-    def hyper_names(self) -> list[str]:
-        return [self.naming(base) for base in self._slices]
-
-    def add_parameters(self, chosen: Mapping[str, Prior]) -> dict[str, TensorVariable]:
-        """Add the drift or mean, the sds, and any correlations and ARMA coefficients."""
-        added = {}
-        for name, dims in self.naming.dims(self.order).items():
-            base = next((base for base in _FISHER_Z if name == self.naming(base)), None)
-            if base is None:
-                added[name] = priors.variable(
-                    chosen[name], name, dims, name == self.naming("sigma")
-                )
-            elif chosen[name] is _FISHER_Z[base]:
-                sd = chosen[name].parameters["sigma"]
-                added[name] = self._partials(base).add_default(name, dims, sd)
-            else:
-                added[name] = self._partials(base).add_given(name, dims, chosen[name])
-        return added
-
-    def log_density(self, values: TensorVariable, given: Mapping[str, Any]) -> TensorVariable:
+    def log_density(
+        self, values: TensorVariable, given: Mapping[str, TensorVariable]
+    ) -> TensorVariable:
         """Return the density of the series, which lie end to end in `values`."""
-        count, length = self.naming.series, self.times.size
-        sds = given[self.naming("sigma")].ravel()
+        own = self._own(given)
+        length = self.times.size
         differences = []
-        for i in range(count):
+        for i in range(self.naming.series):
             series = values[i * length : (i + 1) * length]
             for _ in range(self.order.d):
                 series = series[1:] - series[:-1]
-            if self.constants:
-                series = (
-                    series - given[self.naming(self.order.constant_name)].ravel()[i] * self._gaps
-                )
+            if self.order.constant:
+                series = series - own[self.order.constant_name][i] * self.gaps
             differences.append(series)
-        partials = (
-            self._partials(base).partials(given[self.naming(base)]) if base in self._slices else []
-            for base in ("correlation", "ar", "ma")
+        partials = {base: each.partials(own[base]) for base, each in self.partials.items()}
+        return process_graph.log_density(
+            differences,
+            gaps=self.gaps,
+            sds=[own["sigma"][i] for i in range(self.naming.series)],
+            correlations=partials.get("correlation", []),
+            ar=partials.get("ar", []),
+            ma=partials.get("ma", []),
         )
-        density = process_graph.log_density(
-            differences, self._gaps, [sds[i] for i in range(count)], *partials
-        )
-        return density + (self._surplus * pt.log(sds)).sum()
 
     def information(self, given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
         """Return P and h, where the series' log density is h'x - x'Px / 2 and a constant."""
         from statsmodels.tsa.arima_process import ArmaProcess
 
-        ar, ma, correlations = (
-            given.get(self.naming(base), np.zeros(0)) for base in ("ar", "ma", "correlation")
-        )
-        arma = ArmaProcess.from_coeffs(ar, ma)
-        if not (arma.isstationary and (np.abs(correlations) < 1).all()):
-            raise ValueError("The prior has drawn a process that is not stationary. Tighten it.")
-        sds, spacing = np.ravel(given[self.naming("sigma")]), np.sqrt(self._gaps)
-        between = correlation_matrix(correlations, sds.size) * np.outer(sds, sds)
-        over_time = linalg.toeplitz(arma.acovf(spacing.size)) * np.outer(spacing, spacing)
-        differencing = np.kron(
-            np.eye(sds.size), np.diff(np.eye(self.times.size), self.order.d, axis=0)
-        )
-        weighted = np.linalg.solve(np.kron(between, over_time), differencing).T
-        constants = given.get(self.naming(self.order.constant_name), np.zeros(sds.size))
-        return weighted @ differencing, weighted @ np.kron(np.ravel(constants), self._gaps)
+        own = self._own({name: np.asarray(values) for name, values in given.items()})
+        absent = np.zeros(0)
+        series = self.naming.series
+        arma = ArmaProcess.from_coeffs(own.get("ar", absent), own.get("ma", absent))
+        correlation = correlation_matrices(own.get("correlation", absent)[None], series)[0]
+        between_series = correlation * np.outer(own["sigma"], own["sigma"])
+        root_gaps = np.sqrt(self.gaps)
+        over_time = linalg.toeplitz(arma.acovf(root_gaps.size)) * np.outer(root_gaps, root_gaps)
+        # With D the differencing, Dx has this covariance and mean.
+        covariance = np.kron(between_series, over_time)
+        mean = np.kron(own.get(self.order.constant_name, np.zeros(series)), self.gaps)
+        of_one_series = np.diff(np.eye(self.times.size), self.order.d, axis=0)
+        differencing = np.kron(np.eye(series), of_one_series)
+        weighted = np.linalg.solve(covariance, differencing).T
+        return weighted @ differencing, weighted @ mean
+
+    # For the kernels
+
+    @property
+    def hyper_end(self) -> int:
+        return self.hyper + self.naming.series + sum(each.count for each in self.partials.values())
+
+    def constant_positions(self) -> dict[str, Ints]:
+        name = self.naming(self.order.constant_name)
+        return {name: self.constant + np.arange(self.constants)} if self.constants else {}
+
+    def hyperprior(self, chosen: Mapping[str, Prior]) -> Floats:
+        """Return its rows of the `Target`'s hyperprior."""
+        name = self.naming("sigma")
+        rows = [np.asarray(priors.log_scale_rows(chosen[name], name, self._sigma_shape))]
+        for base, each in self.partials.items():
+            precision = default_priors.FISHER_Z_SD[base] ** -2
+            rows.append(np.tile((0, precision, 0, 0, 0), (each.count, 1)))
+        return np.concatenate(rows)
+
+    def initial_hyper(self) -> Floats:
+        """Return the centre of the default priors."""
+        hyper = np.zeros(self.hyper_end - self.hyper)
+        hyper[: self.naming.series] = np.log(default_priors.SIGMA_MEDIAN / self.sizes)
+        return hyper
+
+    def parameters(self, hyper: Floats) -> dict[str, Floats]:
+        """Turn the kernels' hyperparameters, one draw a row, into the reported ones."""
+        first = self.hyper + self.naming.series
+        reported = {self.naming("sigma"): np.exp(hyper[:, self.hyper : first])}
+        for base, each in self.partials.items():
+            partials = np.tanh(hyper[:, first : first + each.count].T)
+            reported[self.naming(base)] = np.column_stack(each.natural(partials))
+            first += each.count
+        return reported
+
+
+def process_table(processes: list[JointProcess]) -> tuple[Ints, Floats]:
+    """Return the `Target`'s processes and gaps, with a row for each."""
+    table = np.zeros((len(processes), kernel.HYPER_END + 1), dtype=np.int64)
+    longest = max((process.times.size for process in processes), default=1)
+    gaps = np.ones((len(processes), longest))
+    for row, own_gaps, process in zip(table, gaps, processes, strict=True):
+        row[kernel.START] = process.first
+        row[kernel.SERIES] = process.naming.series
+        row[kernel.LENGTH] = process.times.size
+        row[[kernel.P, kernel.D, kernel.Q]] = process.order.pdq
+        row[kernel.CONSTANT] = process.constant if process.constants else -1
+        row[kernel.HYPER] = process.hyper
+        row[kernel.HYPER_END] = process.hyper_end
+        own_gaps[: process.gaps.size] = process.gaps
+    return table, gaps

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import xarray as xr
 
 from .._numerics.jit import Floats
-from . import constraints, pilot
-from .constraints import Constraint
-from .design import Design
-from .pilot import Pilot
+from .constraints import Constraint, Identification
+from .design import Design, one_population_design
+from .identification import feasible, identify
+from .pilot import Pilot, pilot_estimate
 from .terms import Terms
 
 
@@ -18,15 +18,19 @@ class Setup(NamedTuple):
 
     design: Design
     pilot: Pilot
-    identification: constraints.Identification
+    identification: Identification
     start: Floats
 
     @classmethod
     def of(cls, terms: Terms, data: xr.Dataset, given: Sequence[Constraint] = ()) -> "Setup":
-        design = Design(terms, data)
-        rough = pilot.estimate(design)
-        identification = constraints.identify(design, rough, given)
-        start = constraints.feasible(
-            design, identification, rough.values, rough.cell_weights(design)
-        )
-        return cls(design, rough, identification, start)
+        design = one_population_design(terms, data)
+        pilot = pilot_estimate(design)
+        identification = identify(design, pilot, given)
+        start = feasible(design, identification, pilot.values, pilot.cell_weights(design))
+        return cls(design=design, pilot=pilot, identification=identification, start=start)
+
+    @property
+    def parameter_count(self) -> int:
+        """Count the dimensions in which the likelihood varies."""
+        has_dispersion = self.design.observations.likelihood.dispersion_name is not None
+        return self.identification.supported.size - len(self.identification.rules) + has_dispersion

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._core import formula
 from .._core.grid import check_enough, check_years, common_step, on_regular_years, with_whole_offset
@@ -18,16 +19,19 @@ from .._errors import DataError, listing
 from .._numerics.jit import Floats
 from .indexes import Naming
 
-AgeFunction = str | Callable[[Floats], Any] | Sequence[float]
+AgeFunction = str | Callable[[Floats], ArrayLike] | Sequence[float]
+
+# The age functions that have a name. A free one is not known, so it is NaN.
+_NAMED_FUNCTIONS = {"free": np.nan, "constant": 1.0}
 
 
 class Dynamics(NamedTuple):
-    """A process, and the rows (counted from 0) of `kappa` or `gamma` that follow it."""
+    """A process, and the rows (counted from 0) of the index `parameter` that follow it."""
 
     process: Process
     naming: Naming
     parameter: str
-    rows: slice
+    rows: slice = slice(None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,59 +53,65 @@ class Terms:
 
     @property
     def dynamics(self) -> list[Dynamics]:
-        count, given = len(self.period), self.period_process
-        result = []
-        if isinstance(given, RandomWalk) and count:
-            result.append(Dynamics(given, Naming(series=count), "kappa", slice(0, count)))
-        else:
-            for row, process in enumerate([given] * count if isinstance(given, Process) else given):
-                naming = Naming(suffix=f"_{row + 1}" if count > 1 else "")
-                result.append(Dynamics(process, naming, "kappa", slice(row, row + 1)))
+        dynamics = self._period_dynamics() if self.period else []
         if self.cohort is not None:
-            result.append(Dynamics(self.cohort_process, Naming("cohort_"), "gamma", slice(0, 1)))
-        return result
+            dynamics.append(Dynamics(self.cohort_process, Naming("cohort_"), "gamma"))
+        return dynamics
+
+    def _period_dynamics(self) -> list[Dynamics]:
+        """One random walk drives all the indexes together. Any other process drives one."""
+        count = len(self.period)
+        given = self.period_process
+        if isinstance(given, RandomWalk):
+            return [Dynamics(given, Naming(series=count), "kappa")]
+        dynamics = []
+        for row, process in enumerate([given] * count if isinstance(given, Process) else given):
+            naming = Naming(number=row + 1 if count > 1 else None)
+            dynamics.append(Dynamics(process, naming, "kappa", rows=slice(row, row + 1)))
+        return dynamics
 
 
-def age_values(function: AgeFunction, x: Floats) -> Floats:
-    """Evaluate an age function at the central ages; a free one is NaN."""
-    if isinstance(function, str) and function in ("free", "constant"):
-        return np.full(x.size, np.nan if function == "free" else 1.0)
+def age_values(function: AgeFunction, ages: Floats) -> Floats:
+    """Evaluate an age function at the central ages."""
+    if isinstance(function, str) and function in _NAMED_FUNCTIONS:
+        return np.full(ages.size, _NAMED_FUNCTIONS[function])
+    given: ArrayLike
     if isinstance(function, str):
-        values = formula.evaluate(function, {"x": x, "xbar": x.mean(), "s2": x.var()})
+        given = formula.evaluate(function, {"x": ages, "xbar": ages.mean(), "s2": ages.var()})
     else:
-        values = function(x.copy()) if callable(function) else function
-    values = np.asarray(values, dtype=float)
-    if values.shape not in ((), x.shape):
+        given = function(ages.copy()) if callable(function) else function
+    values = np.asarray(given, dtype=float)
+    if values.shape not in ((), ages.shape):
         raise DataError(
-            f"An age function has {values.size} values, but the data have {x.size} ages."
+            f"An age function has {values.size} values, but the data have {ages.size} ages."
         )
-    values = np.broadcast_to(values, x.shape)
-    if not np.isfinite(values).all():
-        raise DataError(
-            f"The age function {function!r} is not finite at {listing(x[~np.isfinite(values)])}."
-        )
+    values = np.full(ages.shape, values)
+    if (wrong := ages[~np.isfinite(values)]).size:
+        raise DataError(f"The age function {function!r} is not finite at {listing(wrong)}.")
     if not values.any():
         raise DataError(f"The age function {function!r} is zero at all these ages. Use more ages.")
     return values
 
 
 def check_formula(text: str) -> None:
-    if text not in ("free", "constant"):
+    if text not in _NAMED_FUNCTIONS:
         formula.evaluate(text, dict.fromkeys(("x", "xbar", "s2"), np.float64(1)))
 
 
 def _check_cohort_grid(data: xr.Dataset) -> None:
-    ages, widths = data["age"].values, data["age_width"].values
-    widths, step = np.unique(widths[np.isfinite(widths)]), common_step(data["year"].values)
-    if widths.size > 1 or ages.dtype.kind == "f" or common_step(ages) != step:
+    ages = data["age"].values
+    widths = data["age_width"].values
+    closed_widths = np.unique(widths[np.isfinite(widths)])
+    year_step = common_step(data["year"].values)
+    if closed_widths.size > 1 or ages.dtype.kind == "f" or common_step(ages) != year_step:
         raise DataError(
             "Cohorts need age groups of one width, as far apart as the years. Here the groups are "
-            f"{listing(widths)} wide and the years {step} apart. Regroup or select the data, or "
-            "choose a model without a cohort term."
+            f"{listing(closed_widths)} wide and the years {year_step} apart. Regroup or select "
+            "the data, or choose a model without a cohort term."
         )
 
 
-def _clipped(data: xr.Dataset, clip: int) -> xr.DataArray:
+def _clipped_weights(data: xr.Dataset, clip: int) -> xr.DataArray:
     born = data["year"] - data["age"]
     cohorts = np.unique(born)
     if 2 * clip >= cohorts.size:
@@ -109,26 +119,29 @@ def _clipped(data: xr.Dataset, clip: int) -> xr.DataArray:
     return data["weight"].where((born >= cohorts[clip]) & (born <= cohorts[-1 - clip]), 0.0)
 
 
+def _with_fixed_factors(terms: Terms, data: xr.Dataset) -> xr.Dataset:
+    ages = central_ages(data["age"].values, data["age_width"].values)
+    if terms.period:
+        functions = np.array([age_values(function, ages) for function in terms.period])
+        data = data.assign(age_function=(("term", "age"), functions))
+        data = data.assign_coords(term=np.arange(1, len(functions) + 1))
+    if terms.cohort is not None:
+        _check_cohort_grid(data)
+        data = data.assign(cohort_age_function=("age", age_values(terms.cohort, ages)))
+    if terms.age_trend:
+        dates = periods.middles(data)
+        data = data.assign(centred_year=("year", dates - dates.mean()))
+    return data
+
+
 def prepare(terms: Terms, data: xr.Dataset, name: str) -> xr.Dataset:
     """Check the data for the model `name`, and store the fixed age functions with them."""
     data = one_population(data, name)
     check_years(data, name)
     if not isinstance(terms.period_process, RandomWalk):
-        data = on_regular_years(data)
+        data = on_regular_years(data)  # Only a random walk can take uneven steps.
     data = with_weights(data, terms.likelihood)
     if terms.clip:
-        data["weight"] = _clipped(data, terms.clip)
+        data["weight"] = _clipped_weights(data, terms.clip)
     check_enough(data["weight"], name)
-    data = with_whole_offset(data)
-    x = central_ages(data["age"].values, data["age_width"].values)
-    if terms.period:
-        functions = np.array([age_values(function, x) for function in terms.period])
-        data = data.assign(age_function=(("term", "age"), functions))
-        data = data.assign_coords(term=np.arange(1, len(functions) + 1))
-    if terms.cohort is not None:
-        _check_cohort_grid(data)
-        data["cohort_age_function"] = ("age", age_values(terms.cohort, x).copy())
-    if terms.age_trend:
-        dates = periods.middles(data)
-        data["centred_year"] = ("year", dates - dates.mean())
-    return data
+    return _with_fixed_factors(terms, with_whole_offset(data))

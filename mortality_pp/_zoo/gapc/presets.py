@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..._errors import check_choice, check_count
 from ..._surface.constraints import Constraint
@@ -23,7 +22,8 @@ class _Preset(GAPC):
         self._set(**self._terms())
         super().__post_init__()
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
+        """Return those of the four fields above that differ from their defaults."""
         raise NotImplementedError
 
 
@@ -46,7 +46,7 @@ class LeeCarter(_Preset):
 
     terms: int = 1
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         check_count("terms", self.terms)
         return {"period": ("free",) * self.terms}
 
@@ -74,12 +74,14 @@ class RenshawHaberman(_Preset):
     cohort_age: str = "constant"
     zero_cohort_trend: bool = False
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         check_choice("cohort_age", self.cohort_age, ("constant", "free"))
         return {"period": ("free",), "cohort": self.cohort_age}
 
     def _constraints(self) -> Sequence[Constraint]:
-        return (*self.constraints, *[Constraint("gamma", degree=1)] * bool(self.zero_cohort_trend))
+        if self.zero_cohort_trend:
+            return (*self.constraints, Constraint("gamma", degree=1))
+        return self.constraints
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +94,7 @@ class APC(_Preset):
     'constant'
     """
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         return {"period": ("constant",), "cohort": "constant"}
 
 
@@ -106,7 +108,7 @@ class CBD(_Preset):
     ('constant', 'x - xbar')
     """
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         return {"static_age": False, "period": ("constant", "x - xbar")}
 
 
@@ -120,7 +122,7 @@ class M6(_Preset):
     'constant'
     """
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         return {"static_age": False, "period": ("constant", "x - xbar"), "cohort": "constant"}
 
 
@@ -134,7 +136,7 @@ class M7(_Preset):
     '(x - xbar)**2 - s2'
     """
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         period = ("constant", "x - xbar", "(x - xbar)**2 - s2")
         return {"static_age": False, "period": period, "cohort": "constant"}
 
@@ -158,7 +160,7 @@ class M8(_Preset):
 
     xc: float
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         cohort = f"{float(self.xc)!r} - x"
         return {"static_age": False, "period": ("constant", "x - xbar"), "cohort": cohort}
 
@@ -182,7 +184,7 @@ class Plat(_Preset):
 
     reduced: bool = False
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         period = ("constant", "xbar - x", "max(xbar - x, 0)")
         return {"period": period[: 2 if self.reduced else 3], "cohort": "constant"}
 
@@ -197,5 +199,5 @@ class APCI(_Preset):
     True
     """
 
-    def _terms(self) -> dict[str, Any]:
+    def _terms(self) -> dict[str, object]:
         return {"age_trend": True, "period": ("constant",), "cohort": "constant"}

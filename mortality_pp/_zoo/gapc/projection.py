@@ -7,89 +7,89 @@ from ..._core.engine import Fitted, Future
 from ..._core.grid import coming_years, whole_offset
 from ..._core.processes import RandomWalk
 from ..._numerics.jit import Floats
-from ..._surface.continuation import continued
+from ..._surface.continuation import continued, past_indexes
 from ..._surface.terms import Terms
 
 
-def _past_indexes(fitted: Fitted) -> dict[str, Floats]:
-    """Return kappa and gamma as (draw, series, time)."""
-    present = [name for name in ("kappa", "gamma") if name in fitted.posterior]
-    return {
-        n: fitted.draws(n).reshape(fitted.count, -1, fitted.draws(n).shape[-1]) for n in present
-    }
+def _period_loadings(fitted: Fitted) -> Floats:
+    """Return (draw, term, age): the fixed age functions, with beta in place of the free ones."""
+    loadings = np.tile(fitted.data["age_function"].values, (fitted.count, 1, 1))
+    is_free = np.isnan(loadings[0, :, 0])
+    if is_free.any():
+        loadings[:, is_free] = fitted.draws("beta").reshape(fitted.count, -1, loadings.shape[2])
+    return loadings
+
+
+def _centred_years(data: xr.Dataset, years: np.ndarray) -> Floats:
+    """Continue the data's `centred_year`, which dates a period by its middle."""
+    return years + np.interp(years, data["year"], data["centred_year"] - data["year"])
+
+
+def _year_terms(terms: Terms, fitted: Fitted, years: np.ndarray, kappa: Floats | None) -> Floats:
+    """Sum the products of a function of age and one of year, in one matrix product a draw."""
+    loadings = [np.zeros((fitted.count, 0, fitted.data.sizes["age"]))]
+    series = [np.zeros((fitted.count, 0, years.size))]
+    if terms.static_age:
+        loadings.append(fitted.draws("alpha")[:, None])
+        series.append(np.ones((fitted.count, 1, years.size)))
+    if terms.age_trend:
+        loadings.append(fitted.draws(terms.trend_name)[:, None])
+        series.append(np.tile(_centred_years(fitted.data, years), (fitted.count, 1, 1)))
+    if kappa is not None:
+        loadings.append(_period_loadings(fitted))
+        series.append(kappa[..., -years.size :])
+    return np.concatenate(loadings, axis=1).mT @ np.concatenate(series, axis=1)
 
 
 def _predictor(
     terms: Terms, fitted: Fitted, years: np.ndarray, indexes: dict[str, Floats]
 ) -> Floats:
-    """Return (draw, age, year) without the offset. `kappa` holds just these years."""
-    data, count = fitted.data, fitted.count
-    ages = data["age"].values
-    loadings, series = [np.zeros((count, 0, ages.size))], [np.zeros((count, 0, years.size))]
-    if terms.static_age:
-        loadings.append(fitted.draws("alpha")[:, None])
-        series.append(np.ones((count, 1, years.size)))
-    if terms.age_trend:
-        loadings.append(fitted.draws(terms.trend_name)[:, None])
-        centred = years + np.interp(years, data["year"], data["centred_year"] - data["year"])
-        series.append(np.tile(centred, (count, 1, 1)))
-    if terms.period:
-        functions = np.tile(data["age_function"].values, (count, 1, 1))
-        if (free := np.isnan(functions[0, :, 0])).any():
-            functions[:, free] = fitted.draws("beta").reshape(count, -1, ages.size)
-        loadings.append(functions)
-        series.append(indexes["kappa"])
-    eta = np.concatenate(loadings, axis=1).mT @ np.concatenate(series, axis=1)
-    if terms.cohort is not None:
-        cohorts = fitted.posterior["cohort"].values
-        born = (years - ages[:, None] - cohorts[0]) // (cohorts[1] - cohorts[0])
-        loading = (
-            fitted.draws("beta_cohort")
-            if terms.cohort == "free"
-            else data["cohort_age_function"].values[None]
-        )
-        for x in range(ages.size):
-            eta[:, x] += loading[:, x, None] * indexes["gamma"][:, 0, born[x]]
+    """Return (draw, age, year) without the offset. The `indexes` end with the last of `years`."""
+    eta = _year_terms(terms, fitted, years, indexes.get("kappa"))
+    if terms.cohort is None:
+        return eta
+    loading = fitted.data["cohort_age_function"].values[None]
+    if terms.cohort == "free":
+        loading = fitted.draws("beta_cohort")
+    first, second = fitted.posterior["cohort"].values[:2]
+    # Age by age, so that no second array is as large as eta.
+    for x, age in enumerate(fitted.data["age"].values):
+        cohorts = (years - age - first) // (second - first)
+        eta[:, x] += loading[:, x, None] * indexes["gamma"][:, 0, cohorts]
     return eta
 
 
 def rates(terms: Terms, fitted: Fitted) -> xr.DataArray:
-    eta = _predictor(terms, fitted, fitted.data["year"].values, _past_indexes(fitted))
+    years = fitted.data["year"].values
+    eta = _predictor(terms, fitted, years, past_indexes(fitted, terms.dynamics))
     if "offset" in fitted.data:
         eta += fitted.data["offset"].values
     return fitted.label(terms.likelihood.to_rate(eta))
 
 
-def _future_years(terms: Terms, fitted: Fitted, horizon: int) -> np.ndarray:
-    years = fitted.data["year"].values
-    yearly = isinstance(terms.period_process, RandomWalk) and terms.cohort is None
-    return coming_years(years, horizon, 1 if yearly else None)
+def _coming_years(terms: Terms, fitted: Fitted, horizon: int) -> np.ndarray:
+    # Only a random walk, without cohorts, can take steps other than those of the data.
+    is_yearly = isinstance(terms.period_process, RandomWalk) and terms.cohort is None
+    return coming_years(fitted.data["year"].values, horizon, step=1 if is_yearly else None)
 
 
 def indexes(terms: Terms, fitted: Fitted, future: Future) -> xr.Dataset:
-    years = _future_years(terms, fitted, future.horizon)
-    result = {}
-    for name, values in continued(
-        fitted, terms.dynamics, _past_indexes(fitted), future, years
-    ).items():
+    coming = _coming_years(terms, fitted, future.horizon)
+    ahead = coming - fitted.data["year"].values[-1]
+    labelled = {}
+    for name, values in continued(fitted, terms.dynamics, future, coming).items():
         past = fitted.posterior[name]
+        coords = {dim: past[dim].values for dim in past.dims}
         time = past.dims[-1]
-        labels = np.append(
-            past[time], past[time].values[-1] + years - fitted.data["year"].values[-1]
-        )
-        coords = {dim: labels if dim == time else past[dim].values for dim in past.dims}
-        result[name] = xr.DataArray(values.reshape(*past.shape[:-1], -1), coords, past.dims)
-    return xr.Dataset(result)
+        coords[time] = np.append(coords[time], coords[time][-1] + ahead)
+        labelled[name] = xr.DataArray(values.reshape(*past.shape[:-1], -1), coords, past.dims)
+    return xr.Dataset(labelled)
 
 
 def forecast(terms: Terms, fitted: Fitted, future: Future) -> xr.DataArray:
-    coming = _future_years(terms, fitted, future.horizon)
-    whole = continued(fitted, terms.dynamics, _past_indexes(fitted), future, coming)
-    first = fitted.data.sizes["year"] - future.past
-    years = np.append(fitted.data["year"].values[first:], coming)
-    if "kappa" in whole:
-        whole["kappa"] = whole["kappa"][..., first:]
-    eta = _predictor(terms, fitted, years, whole)
+    coming = _coming_years(terms, fitted, future.horizon)
+    years = np.append(fitted.data["year"].values, coming)[-future.past - coming.size :]
+    eta = _predictor(terms, fitted, years, continued(fitted, terms.dynamics, future, coming))
     if (offset := whole_offset(fitted.data, future.offset, future.past, coming)).any():
         eta += offset
     return fitted.label(terms.likelihood.to_rate(eta), year=years)

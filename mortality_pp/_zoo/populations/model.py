@@ -1,213 +1,28 @@
-"""The specifications of several populations."""
+"""The models of several populations: their specifications and their graphs.
 
-from abc import abstractmethod
+x is the age, t the year and i the population, which is a combination of the data's keys. The
+predictor eta is log m, or logit q under the binomial likelihood. By default
+deaths[x, t, i] ~ Poisson(exposure m); the other likelihoods are those of `GAPC`.
+
+The comments give the default priors. In them s is the root mean square of an index's loading in
+its SVD estimate, so that they state effects on log rates. Each vector has the density shown,
+restricted to its constraints: every index sums to 0, and every loading sums to 1, or keeps the
+scale of its SVD estimate if it changes sign. A fit lists them in attrs["constraints"].
+"""
+
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
 
-import numpy as np
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
-from ..._core import grid, likelihoods
-from ..._core.engine import Fitted, Future, at_fitted_ages
-from ..._core.model import Family
-from ..._core.problem import Estimate, Refit
-from ..._core.processes import ARIMA, AutoARIMA, Process, RandomWalk
-from ..._data.dataset import describe_cell, keys_of
-from ..._errors import DataError
-from ..._numerics.jit import Floats
-from ..._sampling.drivers import Settings
-from ..._surface import classical
-from ..._surface.continuation import continued
-from ..._surface.indexes import Naming, order_from
-from ..._surface.problem import SurfaceProblem
-from ..._surface.setup import Setup
+from ..._core.building import forecasts_itself
+from ..._core.processes import ARIMA, Process, RandomWalk, is_stationary
+from ..._surface.graph import SurfaceVariables
+from ..._surface.indexes import Naming
+from ..._surface.keys import POPULATION
 from ..._surface.terms import Dynamics
-from . import labelling
-from .design import JointTerms, population_labels, setup
-
-_MOST_LEADERS = 4
-
-
-@dataclass(frozen=True, repr=False)
-class JointModel(Family):
-    """``alpha[x, i] + B[x] K[t] + beta[x, i] kappa[t, i]``, or a part of that."""
-
-    _: KW_ONLY
-    likelihood: str = "poisson"
-    link: str | None = None
-    period_process: Process = RandomWalk()
-
-    _joint: ClassVar[bool] = True
-    _has_common_index: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        likelihoods.linked(self.likelihood, self.link)
-        if not all(isinstance(each.process, Process) for each in self._dynamics(2)):
-            raise TypeError("A process must be like RandomWalk(), ARIMA(1, 0, 0) or AutoARIMA().")
-
-    @abstractmethod
-    def _dynamics(self, count: int) -> list[Dynamics]: ...
-
-    @property
-    def _shares_beta(self) -> bool:
-        return True
-
-    @property
-    def _couples_indexes(self) -> bool:
-        return False
-
-    @property
-    def _likelihood(self) -> likelihoods.Likelihood:
-        return likelihoods.linked(self.likelihood, self.link)
-
-    def _prepare(self, data: xr.Dataset) -> xr.Dataset:
-        grid.check_years(data, self._title)
-        if "population" in data.dims and len(keys_of(data)) > 1:
-            raise DataError("With several keys, none may be called 'population'. Rename it.")
-        data = data.squeeze([key for key in keys_of(data) if data.sizes[key] == 1])
-        if not keys_of(data):
-            raise DataError(
-                f"{self._title} needs two or more populations, along a dimension such as sex. "
-                "For one, use LeeCarter."
-            )
-        data = grid.with_whole_offset(
-            likelihoods.with_weights(grid.on_regular_years(data), self._likelihood)
-        )
-        used = data["weight"] > 0
-        if (few := (used.any("age").sum("year") < 5) | (used.any("year").sum("age") < 3)).any():
-            raise DataError(
-                f"{self._title} needs usable data for at least 3 ages and 5 years in each "
-                "population, "
-                f"but {describe_cell(few)} has fewer. Select the others, or use more."
-            )
-        return data
-
-    def _setup(self, data: xr.Dataset, leader: int | None = None) -> Setup:
-        terms = JointTerms(
-            likelihood=self._likelihood,
-            dynamics=self._dynamics(len(population_labels(data))),
-            has_common_index=self._has_common_index,
-            shares_beta=self._shares_beta,
-            couples_indexes=self._couples_indexes,
-        )
-        return setup(terms, data, leader)
-
-    def _problem(self, data: xr.Dataset) -> SurfaceProblem:
-        count = len(population_labels(data))
-        return SurfaceProblem(
-            self._setup(data), labelling.numbered_priors(self.priors, self._dynamics(count))
-        )
-
-    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
-        estimate = super()._estimate(data, method, settings)
-        estimate.posterior = labelling.by_keys(estimate.posterior, data)
-        return estimate
-
-    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
-        if (empty := ~(data["weight"] > 0).any("year")).any():
-            raise DataError(
-                f"There are no usable data at {describe_cell(empty)}. Leave that age out, or "
-                "use method='mcmc'."
-            )
-        # Which population the common term follows at first decides which maximum is reached.
-        count = len(population_labels(data)) * self._has_common_index
-        leaders = [None, *range(count if count <= _MOST_LEADERS else 0)]
-        maximisers = [classical.Maximiser(self._setup(data, leader)) for leader in leaders]
-        found = [
-            each.search(settings.checkpoint, f"leader_{i}_") for i, each in enumerate(maximisers)
-        ]
-        best = int(
-            np.argmax([classical.merit(optimum) - 1e-5 * i for i, (optimum, _) in enumerate(found)])
-        )
-        estimate = classical.reported(maximisers[best], *found[best])
-        estimate.attrs["leader"] = best - 1
-        return estimate
-
-    def _refitter(self, fitted: Fitted) -> Refit:
-        leader, flat = int(fitted.posterior.attrs["leader"]), labelling.by_number(fitted)
-        maximiser = classical.Maximiser(self._setup(fitted.data, None if leader < 0 else leader))
-        orders = [
-            order_from(flat.posterior[d.naming("sigma")].attrs) for d in maximiser.design.dynamics
-        ]
-        parameters = {str(name): values.values for name, values in flat.posterior.items()}
-        names = list(map(str, fitted.posterior.data_vars))
-        own = [name for name in names if "population" in flat.posterior[name].dims]
-        return labelling.Regrouped(
-            classical.Refitter(maximiser, parameters, orders),
-            names,
-            own,
-            flat.posterior.sizes["population"],
-        )
-
-    def _parameter_count(self, fitted: Fitted) -> float:
-        rules, supported = self._setup(fitted.data).identification
-        return supported.size - len(rules) + (self._likelihood.dispersion_name is not None)
-
-    def _surface(
-        self, fitted: Fitted, indexes: dict[str, Floats], offset: Floats | float
-    ) -> Floats:
-        """Return rates as (draw, age, year, keys), given the indexes as (draw, series, year)."""
-        flat, sizes = labelling.by_number(fitted), fitted.data["weight"].shape
-        beta = flat.draws("beta").reshape(fitted.count, -1, sizes[0])
-        eta = np.multiply(beta.mT[:, :, None], indexes["kappa"].mT[:, None], order="C")
-        eta += flat.draws("alpha").mT[:, :, None]
-        if self._has_common_index:
-            eta += (flat.draws("B")[..., None] * indexes["K"])[..., None]
-        eta = eta.reshape(*eta.shape[:3], *sizes[2:])
-        eta += offset
-        return self._likelihood.to_rate(eta)
-
-    def _whole_indexes(
-        self, fitted: Fitted, future: Future | None
-    ) -> tuple[dict[str, Floats], np.ndarray]:
-        flat, years = labelling.by_number(fitted), fitted.data["year"].values
-        past = {
-            name: flat.draws(name).reshape(fitted.count, -1, years.size)
-            for name in ("K", "kappa")
-            if name in flat.posterior
-        }
-        if future is None:
-            return past, years
-        coming = grid.coming_years(years, future.horizon)
-        return continued(
-            flat, self._dynamics(past["kappa"].shape[1]), past, future, coming
-        ), np.append(years, coming)
-
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
-        offset = fitted.data["offset"].values if "offset" in fitted.data else 0.0
-        return at_fitted_ages(
-            fitted.label(self._surface(fitted, self._whole_indexes(fitted, None)[0], offset)), ages
-        )
-
-    def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        indexes, years = self._whole_indexes(fitted, future)
-        known = fitted.data.sizes["year"]
-        first, offset = (
-            known - future.past,
-            grid.whole_offset(fitted.data, future.offset, future.past, years[known:]),
-        )
-        return fitted.label(
-            self._surface(
-                fitted, {name: values[..., first:] for name, values in indexes.items()}, offset
-            ),
-            year=years[first:],
-        )
-
-    def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
-        indexes, years = self._whole_indexes(fitted, future)
-        result = {}
-        for name, values in indexes.items():
-            like = fitted.posterior[name].reindex(year=years)
-            result[name] = like.copy(data=values.mT.reshape(like.shape))
-        return xr.Dataset(result)
-
-
-def _each(process: Process, prefix: str, count: int) -> list[Dynamics]:
-    return [
-        Dynamics(process, Naming(prefix, f"_{i + 1}"), "kappa", slice(i, i + 1))
-        for i in range(count)
-    ]
+from .design import JointTerms
+from .family import JointModel, check_process, one_process_each
 
 
 @dataclass(frozen=True, repr=False)
@@ -239,29 +54,50 @@ class LiLee(JointModel):
     _: KW_ONLY
     specific_process: Process = ARIMA(1, 0, 0, constant=False)
 
-    _has_common_index: ClassVar[bool] = True
+    @forecasts_itself
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        problem, _ = self._bound(data)
+        add = SurfaceVariables(problem)
+        # alpha[x, i] ~ Normal(smoothed crude level of age x in population i, 2)
+        alpha = add.age_effect("alpha")
+
+        # B[x] ~ Normal(mean of its SVD estimate, s). With a shared beta it has a further
+        # constraint, or a multiple of K could pass into every kappa.
+        B = add.age_effect("B")
+        # drift ~ Normal(0, 0.05 / s), and sigma ~ LogNormal(log(0.02 / s), 1)
+        walk = add.process_parameters("K")
+        # K[t] - K[t - 1] ~ Normal(drift, sigma), times Normal(0, 30 / s) for each value
+        K = add.index("K", walk)
+
+        # beta[x, i] ~ Normal(mean of its SVD estimate, s)
+        beta = add.age_effect("beta")
+        # specific_sigma[i] ~ LogNormal(log(0.02 / s), 1)
+        # arctanh(specific_ar[i]) ~ Normal(0, 1)
+        autoregressions = add.process_parameters("kappa")
+        # kappa[t, i] ~ Normal(specific_ar[i] kappa[t - 1, i], specific_sigma[i]) from a stationary
+        # start, times Normal(0, 30 / s) for each value
+        kappa = add.index("kappa", autoregressions)
+
+        cells = add.on_grid
+        eta = add.offset + cells(alpha) + cells(B) * cells(K) + cells(beta) * cells(kappa)
+        return add.log_rates(eta)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        process = self.specific_process
-        if not (
-            process.stationary
-            if isinstance(process, AutoARIMA)
-            else isinstance(process, ARIMA) and process.d == 0
-        ):
+        check_process(self.specific_process)
+        if not is_stationary(self.specific_process):
             raise ValueError(
                 "specific_process must be stationary: ARIMA(p, 0, q) or AutoARIMA(stationary=True)."
             )
 
-    @property
-    def _shares_beta(self) -> bool:
-        return self.shared_age_effect
-
-    def _dynamics(self, count: int) -> list[Dynamics]:
-        return [
-            Dynamics(self.period_process, Naming(), "K", slice(0, 1)),
-            *_each(self.specific_process, "specific_", count),
-        ]
+    def _terms_for(self, populations: int) -> JointTerms:
+        common = Dynamics(self.period_process, Naming(), "K")
+        return JointTerms(
+            likelihood=self._likelihood,
+            dynamics=[common, *one_process_each(self.specific_process, "specific_", populations)],
+            has_common_index=True,
+            shares_beta=self.shared_age_effect,
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -289,20 +125,31 @@ class CommonAgeEffect(JointModel):
 
     correlated: bool = True
 
-    _has_common_index: ClassVar[bool] = False
+    @forecasts_itself
+    def log_rates(self, data: xr.Dataset) -> TensorVariable:
+        problem, _ = self._bound(data)
+        add = SurfaceVariables(problem)
+        # alpha[x, i] ~ Normal(smoothed crude level of age x in population i, 2)
+        alpha = add.age_effect("alpha")
+        # beta[x] ~ Normal(mean of its SVD estimate, s)
+        beta = add.age_effect("beta")
+        # drift[i] ~ Normal(0, 0.05 / s), and sigma[i] ~ LogNormal(log(0.02 / s), 1)
+        # arctanh of each partial correlation between populations ~ Normal(0, 0.7)
+        walks = add.process_parameters("kappa")
+        # kappa[t, :] - kappa[t - 1, :] ~ MvNormal(drift, sigma, correlation), times
+        # Normal(0, 30 / s) for each value
+        kappa = add.index("kappa", walks)
 
-    @property
-    def _couples_indexes(self) -> bool:
-        return self.correlated and isinstance(self.period_process, RandomWalk)
+        cells = add.on_grid
+        eta = add.offset + cells(alpha) + cells(beta) * cells(kappa)
+        return add.log_rates(eta)
 
-    def _dynamics(self, count: int) -> list[Dynamics]:
-        if self._couples_indexes:
-            return [
-                Dynamics(
-                    self.period_process,
-                    Naming(series=count, dim="population"),
-                    "kappa",
-                    slice(0, count),
-                )
-            ]
-        return _each(self.period_process, "", count)
+    def _terms_for(self, populations: int) -> JointTerms:
+        if self.correlated and isinstance(self.period_process, RandomWalk):
+            naming = Naming(series=populations, dim=POPULATION)
+            dynamics = [Dynamics(self.period_process, naming, "kappa")]
+        else:
+            dynamics = one_process_each(self.period_process, "", populations)
+        return JointTerms(
+            likelihood=self._likelihood, dynamics=dynamics, has_common_index=False, shares_beta=True
+        )
