@@ -9,6 +9,9 @@ from measure import SHARED, run_parts, sampled, target, timed
 import mortality_pp as mpp
 
 _R_SECONDS = 175  # AffineMortality's CPU time for one AFNS start, on a machine of this kind.
+# How many times quicker than that one start, and the whole search, must be.
+_ONE_START_SPEEDUP = 100
+_SEARCH_SPEEDUP = 10
 _FILE = SHARED / "data" / "usa_male_cohort_average_force.csv"
 
 
@@ -21,21 +24,22 @@ def search() -> None:
     start = reference["variants"]["AFNS_independent"]["default"]["parameters"]
     del start["rho1"]
     data = _data()
-    one = timed(lambda: mpp.AFNS().fit(data, "mle", start=start), 5)[0]
-    target(f"one start {one:.2f} s: {_R_SECONDS / one:.0f} times R", 100 * one < _R_SECONDS)
-    wanted = {
+    seconds, _ = timed(lambda: mpp.AFNS().fit(data, "mle", start=start), 5)
+    speedup = _R_SECONDS / seconds
+    target(f"one start {seconds:.2f} s: {speedup:.0f} times R", speedup > _ONE_START_SPEEDUP)
+
+    least_logliks = {
         mpp.AFNS(): 9852.4,
         mpp.BlackburnSherris(): 9986,
         mpp.BlackburnSherris(3, True): 10032.7,
         mpp.CIR(): 10003.3,
     }
-    for model, least in wanted.items():
+    for model, least in least_logliks.items():
         seconds, fit = timed(lambda model=model: model.fit(data, "mle"))
-        loglik, fast = mpp.goodness_of_fit(fit)["loglik"], 10 * seconds < _R_SECONDS
-        target(
-            f"{model}: {loglik:.1f} in {seconds:.1f} s",
-            loglik >= least and (fast or model != mpp.AFNS()),
-        )
+        loglik = mpp.goodness_of_fit(fit)["loglik"]
+        # R's time is known only for AFNS.
+        is_fast = _SEARCH_SPEEDUP * seconds < _R_SECONDS or model != mpp.AFNS()
+        target(f"{model}: {loglik:.1f} in {seconds:.1f} s", loglik >= least and is_fast)
 
 
 def convergence() -> None:

@@ -141,10 +141,6 @@ class Engine(ABC):
         """Return the observed variable, if it is not that of `_likelihood`."""
         return None
 
-    def _log_likelihoods(self, fitted: "Fitted") -> tuple[float, float] | None:
-        """Return the log-likelihood at the draws' centre and its mean, if not a sum over cells."""
-        return None
-
     def _standardised_residuals(self, fitted: "Fitted") -> Floats | None:
         """Return the family's own definition, if it has one."""
         return None
@@ -211,6 +207,10 @@ class Observed(ABC):
     @abstractmethod
     def central_log_likelihood(self, fitted: "Fitted") -> float:
         """Return the log-likelihood at the mean of the draws."""
+
+    def centre(self, fitted: "Fitted") -> "Fitted":
+        """Return the mean of the draws, as one draw."""
+        return fitted.at_mean()
 
     def crude_rates(
         self, fitted: "Fitted", cells: NewCells, rng: np.random.Generator

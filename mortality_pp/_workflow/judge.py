@@ -42,8 +42,6 @@ def _measures(errors: pd.DataFrame | DataFrameGroupBy) -> dict[str, Any]:
 
 def _log_likelihoods(fitted: Fitted, centre: Centre) -> tuple[float, float]:
     """Return the log-likelihood at the centre of the draws, and its mean over them."""
-    if (joint := fitted.model._log_likelihoods(fitted)) is not None:
-        return joint
     own = fitted.own_observed
     central = own.central_log_likelihood(fitted) if own else centre.log_likelihood
     return central, sum(part.sum() for part in cell_log_likelihoods(fitted)) / fitted.count
@@ -51,6 +49,8 @@ def _log_likelihoods(fitted: Fitted, centre: Centre) -> tuple[float, float]:
 
 def goodness_of_fit(fit: Fit, by: str | None = None) -> pd.Series | pd.DataFrame:
     """Measure a fit, at its estimate or at the posterior mean of its predictor.
+
+    An affine model's `loglik` has the states integrated out, and is at the mean of its parameters.
 
     Parameters
     ----------

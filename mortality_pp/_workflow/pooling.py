@@ -176,7 +176,7 @@ class PooledObserved(Observed):
         totals = []
         for member in pool.members:
             if member.own_observed:
-                terms = next(cell_log_likelihoods(member.at_mean()))[0]
+                terms = next(cell_log_likelihoods(member.own_observed.centre(member)))[0]
             else:
                 terms = Centre.of(member).log_likelihoods
             totals.append(self._as_pooled_density(member, terms)[pool.places_in(member)].sum())

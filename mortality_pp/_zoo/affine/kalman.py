@@ -1,23 +1,42 @@
-"""The Kalman filter of affine models, its smoother, and draws of whole state paths."""
+"""The Kalman filter of affine models, which takes one observation at a time, youngest first.
+
+    X[t] = theta + decay (X[t-1] - theta) + shock
+    y[t, x] = a[x] + b[x]'X[t] + noise
+
+Each observation is divided by the sd of its noise before it enters.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.dlm import square_roots
 from ..._numerics.jit import Floats, inlined, kernel
 from ..._numerics.linear import add_at, dot_at
 from .loadings import System, observation
 
+# The paper's least value of a square-root state, and its variance of a known x0.
 FLOOR = 1e-10
 KNOWN_VARIANCE = 1e-10
-# What the filter does with `innovations`.
-IGNORE, RECORD, REPLAY = range(3)
+# The logistic function of this multiple of z is within 0.01 of the normal distribution function.
+LOGISTIC_SLOPE = 1.7
+# An innovation's variance is at least 1, unless rounding has spoiled the covariance.
+_LEAST_VARIANCE = 0.999
+# Variances are multiplied, and their logarithm is taken only before they would overflow.
+_LARGEST_PRODUCT = 1e200
+_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+# What the filter does besides. RECORD writes the standardised innovations into `cells`, and SCORE
+# each cell's log density given those before it. REPLAY makes `panel.y` have the innovations in
+# `cells`.
+NOTHING, RECORD, SCORE, REPLAY = range(4)
 
 
 class Panel(NamedTuple):
-    """Observations (cohort, age) of variance H / `weight`; a `whole` cohort has weights of 1."""
+    """Observations (cohort, age), each with its age's noise variance divided by its `weight`.
+
+    A `whole` cohort has weights of 1. `averaged` says whether these are average forces.
+    """
 
     y: Floats
     weight: Floats
@@ -26,7 +45,7 @@ class Panel(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Row t is for cohort t, counted from 1; `shocks[t]` is the covariance of the step after it.
+    """Row 0 is for x0 and row t for cohort t; `shocks[t]` is the covariance of the step after it.
 
     The log-likelihood is `constant - squares[0, 0] / 2`. Further rows and columns of
     `squares` give its quadratic dependence on a shift of the initial state.
@@ -39,27 +58,162 @@ class Filtered(NamedTuple):
     shocks: Floats
 
 
+class _Belief(NamedTuple):
+    """What the filter knows: the state's mean and covariance P, and the `squares` so far.
+
+    Further rows of `mean` are its derivatives by x0. `gain` and `errors` are the latest
+    observation's P b and innovation, the latter with its derivatives too.
+    """
+
+    mean: Floats
+    P: Floats
+    squares: Floats
+    gain: Floats
+    errors: Floats
+
+
 @inlined
-def _decayed(rate: float) -> float:
-    return -math.expm1(-rate) / rate if rate != 0 else 1.0
+def _first_belief(start: Floats, variances: Floats, shiftable: bool) -> _Belief:
+    m = start.size
+    rows = 1 + m if shiftable else 1
+    mean = np.zeros((rows, m))
+    P = np.zeros((m, m))
+    for i in range(m):
+        mean[0, i] = start[i]
+        P[i, i] = variances[i]
+        if shiftable:
+            mean[1 + i, i] = 1.0
+    return _Belief(mean, P, np.zeros((rows, rows)), np.empty(m), np.empty(rows))
+
+
+@inlined
+def _step_covariance(system: System) -> Floats:
+    """Return (Sigma Sigma')[i, j] (1 - exp(-rate)) / rate, with rate = kappa[i] + kappa[j].
+
+    For square-root factors the rate is kappa[i], and `_predict` multiplies by their size.
+    """
+    m = system.kappa.size
+    step = np.zeros((m, m))
+    for i in range(m):
+        for j in range(m):
+            for k in range(m):
+                step[i, j] += system.Sigma[i, k] * system.Sigma[j, k]
+            rate = system.kappa[i] + (0.0 if system.square_root else system.kappa[j])
+            step[i, j] *= -math.expm1(-rate) / rate if rate != 0 else 1.0
+    return step
+
+
+@inlined
+def _predict(
+    belief: _Belief, system: System, decay: Floats, step: Floats, smooth: bool, shock: Floats
+) -> None:
+    """Set mean = theta + decay (mean - theta) and P = decay P decay + shock; fill in `shock`."""
+    mean, P = belief.mean, belief.P
+    for i in range(decay.size):
+        size = 1.0
+        if system.square_root:
+            level = mean[0, i]
+            if smooth:
+                level = 0.5 * (level + math.sqrt(level**2 + P[i, i]))
+            size = 0.5 * system.theta[i] * (1 - decay[i]) + decay[i] * level
+        for j in range(decay.size):
+            shock[i, j] = step[i, j] * size
+            P[i, j] = decay[i] * decay[j] * P[i, j] + shock[i, j]
+        for row in range(len(mean)):
+            mean[row, i] *= decay[i]
+        mean[0, i] += system.theta[i] * (1 - decay[i])
+        if system.square_root and not smooth:
+            mean[0, i] = max(mean[0, i], FLOOR)
+
+
+@inlined
+def _innovate(belief: _Belief, value: float, loading: Floats) -> float:
+    """Set gain = P b and errors = value - b'mean; return the innovation's variance, 1 + b'P b."""
+    variance = 1.0
+    for i in range(loading.size):
+        total = 0.0
+        for j in range(loading.size):
+            total += belief.P[i, j] * loading[j]
+        belief.gain[i] = total
+        variance += total * loading[i]
+    for row in range(belief.errors.size):
+        total = value if row == 0 else 0.0
+        for j in range(loading.size):
+            total -= loading[j] * belief.mean[row, j]
+        belief.errors[row] = total
+    return variance
+
+
+@inlined
+def _update(belief: _Belief, variance: float, floored: bool) -> None:
+    """Set mean += gain error / variance and P -= gain gain' / variance.
+
+    The squares gain error^2 / variance.
+    """
+    mean, P, squares, gain, errors = belief
+    precision = 1 / variance
+    for row in range(errors.size):
+        for other in range(errors.size):
+            squares[row, other] += errors[row] * errors[other] * precision
+        for i in range(gain.size):
+            mean[row, i] += gain[i] * errors[row] * precision
+    for i in range(gain.size):
+        if floored:
+            mean[0, i] = max(mean[0, i], FLOOR)
+        for j in range(gain.size):
+            P[i, j] -= gain[i] * gain[j] * precision
+
+
+@inlined
+def _log_chance_positive(belief: _Belief) -> float:
+    """Return the log chance that all factors are positive, by the logistic approximation."""
+    result = 0.0
+    for i in range(len(belief.P)):
+        deficit = -LOGISTIC_SLOPE * belief.mean[0, i] / math.sqrt(belief.P[i, i])
+        result -= max(deficit, 0.0) + math.log1p(math.exp(-abs(deficit)))
+    return result
+
+
+@inlined
+def _keep(belief: _Belief, t: int, means: Floats, covariances: Floats) -> None:
+    for i in range(len(belief.P)):
+        means[t, i] = belief.mean[0, i]
+        for j in range(len(belief.P)):
+            covariances[t, i, j] = belief.P[i, j]
 
 
 @kernel
 def _orthogonalise(b: Floats, scale: Floats) -> tuple[Floats, Floats]:
     """Factorise the scaled loadings as Q'R, with Q flat, by Gram-Schmidt done twice."""
-    n, m = b.shape
-    q, r = np.empty(m * n), np.zeros((m, m))
+    ages, m = b.shape
+    Q = np.empty(m * ages)
+    R = np.zeros((m, m))
     for j in range(m):
-        for x in range(n):
-            q[j * n + x] = b[x, j] * scale[x]
-        for twice in range(2 * j):
-            along = dot_at(q, twice % j * n, q, j * n, n)
-            r[twice % j, j] += along
-            add_at(q, j * n, -along, q, twice % j * n, n)
-        r[j, j] = math.sqrt(dot_at(q, j * n, q, j * n, n))
-        for x in range(n if r[j, j] > 0 else 0):
-            q[j * n + x] /= r[j, j]
-    return q, r
+        for x in range(ages):
+            Q[j * ages + x] = b[x, j] * scale[x]
+        for _ in range(2):
+            for i in range(j):
+                along = dot_at(Q, i * ages, Q, j * ages, ages)
+                R[i, j] += along
+                add_at(Q, j * ages, -along, Q, i * ages, ages)
+        R[j, j] = math.sqrt(dot_at(Q, j * ages, Q, j * ages, ages))
+        if R[j, j] > 0:
+            for x in range(ages):
+                Q[j * ages + x] /= R[j, j]
+    return Q, R
+
+
+@inlined
+def _collapse(Q: Floats, rest: Floats, collapsed: Floats) -> float:
+    """Move from a cohort's values, `rest`, their part along Q; return the squares of what is left.
+
+    `collapsed` then has the loadings R, and holds all that the cohort says about its state.
+    """
+    ages = rest.size
+    for j in range(collapsed.size):
+        collapsed[j] = dot_at(Q, j * ages, rest, 0, ages)
+        add_at(rest, 0, -collapsed[j], Q, j * ages, ages)
+    return dot_at(rest, 0, rest, 0, ages)
 
 
 @kernel
@@ -71,167 +225,103 @@ def run(
     smooth: bool,
     shiftable: bool,
     action: int,
-    innovations: Floats,
+    cells: Floats,
 ) -> Filtered:
-    """Filter one observation at a time, youngest first.
+    """Filter from an x0 with the mean `start` and these `variances`.
 
-    A whole cohort is first collapsed, exactly, to one observation for each factor. A square-root
-    state is floored after every update, which rules that out; or, if `smooth`, only within its
-    variance, and is then kept positive by the chance that it is. REPLAY overwrites `panel.y`.
+    A square-root state is floored after every update. If `smooth` it is floored only within
+    its variance, and the likelihood is multiplied by the chance that it is positive.
     """
-    (y, weight, whole, averaged), m = panel, start.size
-    (cohorts, n), floored = y.shape, system.square_root and not smooth
-    a, b, noise = observation(system, n, averaged)
-    scale, rest, log_scale = np.empty(n), np.empty(n), 0.0
-    for x in range(n):
+    y, weight, whole, averaged = panel
+    cohorts, ages = y.shape
+    m = start.size
+    floored = system.square_root and not smooth
+
+    a, b, noise = observation(system, ages, averaged)
+    scale = np.empty(ages)
+    whole_constant = 0.0
+    for x in range(ages):
         scale[x] = 1 / math.sqrt(noise[x])
-        log_scale += math.log(scale[x])
-    q, r = _orthogonalise(b, scale)
-    columns = 1 + m if shiftable else 1
-    mean, P, step = np.zeros((columns, m)), np.zeros((m, m)), np.zeros((m, m))
-    decay, gain, row, collapsed = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
-    errors, squares, constant = np.empty(columns), np.zeros((columns, columns)), 0.0
-    means, covariances, shocks = (
-        np.empty((cohorts + 1, m)),
-        np.empty((cohorts + 1, m, m)),
-        np.zeros((cohorts + 1, m, m)),
-    )
+        whole_constant += math.log(scale[x]) - _HALF_LOG_2PI
+    Q, R = _orthogonalise(b, scale)
+    decay = np.empty(m)
     for i in range(m):
-        mean[0, i], P[i, i], decay[i] = start[i], variances[i], math.exp(-system.kappa[i])
-        if shiftable:
-            mean[1 + i, i] = 1.0
-        for j in range(m):
-            for k in range(m):
-                step[i, j] += system.Sigma[i, k] * system.Sigma[j, k]
-            step[i, j] *= _decayed(
-                system.kappa[i] + (0.0 if system.square_root else system.kappa[j])
-            )
-    for t in range(cohorts + 1):
-        for i in range(m):
-            means[t, i], size = mean[0, i], 1.0
-            if system.square_root:
-                level = (
-                    0.5 * (mean[0, i] + math.sqrt(mean[0, i] ** 2 + P[i, i]))
-                    if smooth
-                    else mean[0, i]
-                )
-                size = 0.5 * system.theta[i] * (1 - decay[i]) + decay[i] * level
-                if smooth and t:
-                    deficit = -1.7 * mean[0, i] / math.sqrt(P[i, i])
-                    constant -= max(deficit, 0.0) + math.log1p(math.exp(-abs(deficit)))
-            for j in range(m):
-                covariances[t, i, j], shocks[t, i, j] = P[i, j], step[i, j] * size
-                P[i, j] = decay[i] * decay[j] * P[i, j] + shocks[t, i, j]
-            for c in range(columns):
-                mean[c, i] *= decay[i]
-            mean[0, i] += system.theta[i] * (1 - decay[i])
-            mean[0, i] = max(mean[0, i], FLOOR) if floored else mean[0, i]
-        if t == cohorts:
-            break
-        collapse = whole[t] > 0 and not floored and action == IGNORE
-        if collapse:
-            for x in range(n):
-                rest[x] = (y[t, x] - a[x]) * scale[x]
-            for j in range(m):
-                collapsed[j] = dot_at(q, j * n, rest, 0, n)
-                add_at(rest, 0, -collapsed[j], q, j * n, n)
-            squares[0, 0] += dot_at(rest, 0, rest, 0, n)
+        decay[i] = math.exp(-system.kappa[i])
+    step = _step_covariance(system)
+
+    belief = _first_belief(start, variances, shiftable)
+    means = np.empty((cohorts + 1, m))
+    covariances = np.empty((cohorts + 1, m, m))
+    shocks = np.empty((cohorts, m, m))
+    _keep(belief, 0, means, covariances)
+    rest = np.empty(ages)
+    collapsed = np.empty(m)
+    loading = np.empty(m)
+    constant = 0.0
+    for t in range(cohorts):
+        _predict(belief, system, decay, step, smooth, shocks[t])
         if whole[t] > 0:
-            constant += log_scale - 0.5 * n * math.log(2 * math.pi)
-        volume = 1.0
-        for x in range(m if collapse else n):
-            if whole[t] == 0 and weight[t, x] == 0:
-                continue
-            own = scale[x] if whole[t] > 0 else scale[x] * math.sqrt(weight[t, x])
+            constant += whole_constant
+        # For speed, a whole cohort becomes one observation for each factor. That is exact.
+        collapse = whole[t] > 0 and not floored and action == NOTHING
+        if collapse:
+            for x in range(ages):
+                rest[x] = (y[t, x] - a[x]) * scale[x]
+            belief.squares[0, 0] += _collapse(Q, rest, collapsed)
+
+        product = 1.0
+        for x in range(m if collapse else ages):
+            own_scale = scale[x]
             if whole[t] == 0:
-                constant += math.log(own) - 0.5 * math.log(2 * math.pi)
+                if weight[t, x] == 0:
+                    continue
+                own_scale *= math.sqrt(weight[t, x])
+                constant += math.log(own_scale) - _HALF_LOG_2PI
             for j in range(m):
-                row[j] = r[x, j] if collapse else b[x, j] * own
-            spread = 1.0
-            for i in range(m):
-                total = 0.0
-                for j in range(m):
-                    total += P[i, j] * row[j]
-                gain[i], spread = total, spread + total * row[i]
-            for c in range(columns):
-                total = 0.0 if c else collapsed[x] if collapse else (y[t, x] - a[x]) * own
-                for j in range(m):
-                    total -= row[j] * mean[c, j]
-                errors[c] = total
-            if action == RECORD:
-                innovations[t, x] = errors[0] / math.sqrt(spread)
-            elif action == REPLAY:
-                y[t, x] += (innovations[t, x] * math.sqrt(spread) - errors[0]) / own
-                errors[0] = innovations[t, x] * math.sqrt(spread)
-            volume, inverse = volume * spread, 1 / spread
-            if volume > 1e200:
-                volume, constant = 1.0, constant - 0.5 * math.log(volume)
-            for c in range(columns):
-                for d in range(columns):
-                    squares[c, d] += errors[c] * errors[d] * inverse
-                for i in range(m):
-                    mean[c, i] += gain[i] * errors[c] * inverse
-            for i in range(m):
-                mean[0, i] = max(mean[0, i], FLOOR) if floored else mean[0, i]
-                for j in range(m):
-                    P[i, j] -= gain[i] * gain[j] * inverse
-            if not spread > 0.999:  # Rounding has spoiled the covariance.
+                loading[j] = R[x, j] if collapse else b[x, j] * own_scale
+            value = collapsed[x] if collapse else (y[t, x] - a[x]) * own_scale
+            variance = _innovate(belief, value, loading)
+            if not variance > _LEAST_VARIANCE:
                 constant = math.nan
-        constant -= 0.5 * math.log(volume)
-    return Filtered(constant, squares, means, covariances, shocks)
+
+            if action == RECORD:
+                cells[t, x] = belief.errors[0] / math.sqrt(variance)
+            elif action == SCORE:
+                depth = belief.errors[0] ** 2 / variance + math.log(variance)
+                cells[t, x] = math.log(own_scale) - _HALF_LOG_2PI - 0.5 * depth
+            elif action == REPLAY:
+                wanted = cells[t, x] * math.sqrt(variance)
+                y[t, x] += (wanted - belief.errors[0]) / own_scale
+                belief.errors[0] = wanted
+
+            _update(belief, variance, floored)
+            product *= variance
+            if product > _LARGEST_PRODUCT:
+                constant -= 0.5 * math.log(product)
+                product = 1.0
+        constant -= 0.5 * math.log(product)
+
+        _keep(belief, t + 1, means, covariances)
+        if system.square_root and smooth:
+            constant += _log_chance_positive(belief)
+    return Filtered(constant, belief.squares, means, covariances, shocks)
 
 
 def from_known(
-    system: System,
-    panel: Panel,
-    x0: Floats,
-    action: int = IGNORE,
-    innovations: Floats | None = None,
+    system: System, panel: Panel, x0: Floats, action: int = NOTHING, cells: Floats | None = None
 ) -> Filtered:
-    variances = np.full(x0.size, KNOWN_VARIANCE)
+    """Run the paper's filter, whose x0 is a parameter."""
     return run(
         system,
         panel,
-        x0,
-        variances,
-        False,
-        False,
-        action,
-        panel.y if innovations is None else innovations,
+        start=np.array(x0),
+        variances=np.full(x0.size, KNOWN_VARIANCE),
+        smooth=False,
+        shiftable=False,
+        action=action,
+        cells=panel.y if cells is None else cells,
     )
 
 
 def log_likelihood(filtered: Filtered) -> float:
     return filtered.constant - 0.5 * filtered.squares[0, 0]
-
-
-def backward(
-    kappa: Floats, theta: Floats, filtered: Filtered, floor: float, rng: np.random.Generator | None
-) -> tuple[Floats, Floats]:
-    """Return the smoothed means and covariances; with `rng`, a joint draw in place of the means.
-
-    All arrays may have leading axes for draws.
-    """
-    states, covariances = filtered.means.copy(), filtered.covariances.copy()
-    decay = np.exp(-kappa)
-    for t in range(states.shape[-2] - 1, -1, -1):
-        mean, P, shock = states[..., t, :], covariances[..., t, :, :], filtered.shocks[..., t, :, :]
-        spread = P.copy()
-        if t < states.shape[-2] - 1:
-            moved = decay[..., None] * P
-            gain = np.linalg.solve(moved * decay[..., None, :] + shock, moved).mT
-            mean += (
-                gain
-                @ (states[..., t + 1, :] - np.maximum(theta + decay * (mean - theta), floor))[
-                    ..., None
-                ]
-            )[..., 0]
-            rest = np.eye(kappa.shape[-1]) - gain * decay[..., None, :]
-            spread = rest @ P @ rest.mT + gain @ shock @ gain.mT
-            P[:] = spread + gain @ covariances[..., t + 1, :, :] @ gain.mT
-        if rng is not None:
-            size = np.sqrt(np.abs(spread.diagonal(axis1=-2, axis2=-1))) + 1e-150
-            root = square_roots(spread / size[..., None] / size[..., None, :])
-            mean += size * (root @ rng.standard_normal(mean.shape)[..., None])[..., 0]
-            np.maximum(mean, floor, out=mean)
-    return states, covariances

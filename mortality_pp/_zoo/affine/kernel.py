@@ -1,7 +1,7 @@
 """The posterior and the likelihoods of an affine model, over unbounded coordinates.
 
-The coordinates are the drift's, each factor's sd, their partial correlations, kappa, theta
-and gamma where the model has them, and the noise's: its size at the `pivot` duration, r2 and rc.
+Their bounded `values` are, in order: the drift's, each factor's sd, Fisher's z of their partial
+correlations, kappa, theta and gamma where the model has them, and r_pivot, r2 and rc.
 """
 
 import math
@@ -16,15 +16,21 @@ from ..._numerics.scalar_priors import values_and_density
 from . import kalman
 from .loadings import System, observation
 
-# The initial state is integrated out; at its best; at `initial[0]`; or the last coordinates.
-POSTERIOR, PROFILE, HELD, FREE, COMPLETE = range(5)
+# The goals, and what each does with x0. Only the first includes the priors.
+POSTERIOR = 0  # It is integrated out; `initial` holds its prior's means and variances.
+PROFILE = 1  # It is at its best.
+HELD = 2  # It is `initial[0]`.
+FREE = 3  # It is the last coordinates.
+COMPLETE = 4  # `initial` is a whole path of states, which count as observed.
+
+# The profile subtracts one sum of squares from another. Past this size only rounding is left.
+_LARGEST_SQUARES = 1e11
 
 
 class Target(NamedTuple):
-    """Delta is linear in its coordinates, by `basis`. `initial` holds the mean and variance of x0.
+    """A function to sample or to maximise. Delta is linear in its coordinates, by `basis`.
 
-    An ageing factor's coordinates measure its part in the force at the base age. For the
-    goal COMPLETE, `initial` is a whole path of states, which count as observed.
+    An ageing factor's coordinates measure its part in the force at the base age.
     """
 
     template: System
@@ -40,112 +46,141 @@ class Target(NamedTuple):
 @kernel
 def system_of(target: Target, values: Floats) -> tuple[System, Floats]:
     """Return the system, and the unit in which each factor's coordinates are given."""
-    t, m, used = target.template, target.basis.shape[1], len(target.basis)
-    Delta, Sigma, unit = np.zeros((m, m)), np.zeros((m, m)), np.empty(m)
+    template = target.template
+    drifts, m, _ = target.basis.shape
     end = len(target.priors) - (m if target.goal == FREE else 0)
-    gamma, position = values[end - 4] if t.ageing.any() else 0.0, used + m
+    gamma = values[end - 4] if template.ageing.any() else 0.0
+    r_pivot, r2, rc = values[end - 3], values[end - 2], values[end - 1]
+    unit = np.empty(m)
     for i in range(m):
-        unit[i] = math.exp(-gamma * t.base * t.ageing[i])
+        unit[i] = math.exp(-gamma * template.base * template.ageing[i])
+
+    Delta = np.zeros((m, m))
     for i in range(m):
-        remaining = values[used + i] * unit[i]
         for j in range(m):
-            for k in range(used):
+            for k in range(drifts):
                 Delta[i, j] += values[k] * target.basis[k, i, j] * unit[i] / unit[j]
-            if target.dependent and j < i:
-                Sigma[i, j] = remaining * math.tanh(values[position])
-                remaining, position = remaining / math.cosh(values[position]), position + 1
+
+    # Each partial correlation, tanh z, takes its share of what remains of a row's length.
+    Sigma = np.zeros((m, m))
+    position = drifts + m
+    for i in range(m):
+        remaining = values[drifts + i] * unit[i]
+        for j in range(i if target.dependent else 0):
+            Sigma[i, j] = remaining * math.tanh(values[position])
+            remaining /= math.cosh(values[position])
+            position += 1
         Sigma[i, i] = remaining
+
     kappa = values[position : position + m].copy()
-    theta = values[position + m : position + 2 * m].copy() if t.square_root else np.zeros(m)
-    noise = values[end - 3 : end].copy()
-    noise[0] *= math.exp(-target.pivot * noise[1])
-    return System(
-        t.level, t.ageing, t.base, t.square_root, Delta, Sigma, kappa, theta, gamma, noise
-    ), unit
+    theta = values[position + m : position + 2 * m].copy() if template.square_root else np.zeros(m)
+    system = System(
+        level=template.level,
+        ageing=template.ageing,
+        base=template.base,
+        square_root=template.square_root,
+        Delta=Delta,
+        Sigma=Sigma,
+        kappa=kappa,
+        theta=theta,
+        gamma=gamma,
+        r1=r_pivot * math.exp(-target.pivot * r2),
+        r2=r2,
+        rc=rc,
+    )
+    return system, unit
 
 
 @kernel
 def filtered_at(target: Target, values: Floats) -> kalman.Filtered:
     system, unit = system_of(target, values)
-    start, variances = target.initial[0].copy(), np.full(unit.size, kalman.KNOWN_VARIANCE)
-    for i in range(unit.size):
+    m = unit.size
+    start = target.initial[0].copy()
+    variances = np.full(m, kalman.KNOWN_VARIANCE)
+    for i in range(m):
         if target.goal == POSTERIOR:
-            start[i], variances[i] = start[i] * unit[i], target.initial[1, i] * unit[i] ** 2
+            start[i] *= unit[i]
+            variances[i] = target.initial[1, i] * unit[i] ** 2
         elif target.goal == FREE:
-            start[i] = values[values.size - unit.size + i]
-    return kalman.run(
-        system,
-        target.panel,
-        start,
-        variances,
-        target.goal == POSTERIOR,
-        target.goal == PROFILE,
-        kalman.IGNORE,
-        target.panel.y,
-    )
+            start[i] = values[values.size - m + i]
+    smooth = target.goal == POSTERIOR
+    shiftable = target.goal == PROFILE
+    panel = target.panel
+    # As a constant, the action would make numba compile the filter a second time.
+    action = np.int64(kalman.NOTHING)
+    return kalman.run(system, panel, start, variances, smooth, shiftable, action, panel.y)
 
 
 @kernel
 def _explained(matrix: Floats, vector: Floats) -> tuple[float, float]:
-    """Return v' M^-1 v, and half the log determinant."""
+    """Return v' M^-1 v, and half the log determinant of M."""
     size = vector.size
-    band, column = np.zeros((size, size)), np.empty((size, 1))
+    band = np.zeros((size, size))
+    column = np.empty((size, 1))
     for i in range(size):
         column[i, 0] = vector[i]
         for j in range(i + 1):
             band[i, i - j] = matrix[i, j]
-    half, result = banded.factorise(band), 0.0
+    half_log_determinant = banded.factorise(band)
     banded.forward(band, column)
+    squares = 0.0
     for i in range(size):
-        result += column[i, 0] ** 2
-    return result, half
+        squares += column[i, 0] ** 2
+    return squares, half_log_determinant
 
 
 @kernel
 def _complete(target: Target, values: Floats) -> float:
     """Return the joint log density of Gaussian states and observations, up to a constant."""
-    system, (y, weight, _, averaged), states = (
-        system_of(target, values)[0],
-        target.panel,
-        target.initial,
-    )
+    system, _ = system_of(target, values)
+    y, weight, _, averaged = target.panel
+    states = target.initial
     a, b, noise = observation(system, y.shape[1], averaged)
-    shock, change, depth = filtered_at(target, values).shocks[0], np.empty(b.shape[1]), 0.0
+    covariance = filtered_at(target, values).shocks[0]
+    shock = np.empty(b.shape[1])
+    depth = 0.0
     for t in range(len(y)):
-        for i in range(change.size):
-            change[i] = states[t + 1, i] - math.exp(-system.kappa[i]) * states[t, i]
-        squares, half = _explained(shock.copy(), change)
-        depth += squares + 2 * half
+        for i in range(shock.size):
+            shock[i] = states[t + 1, i] - math.exp(-system.kappa[i]) * states[t, i]
+        squares, half_log_determinant = _explained(covariance, shock)
+        depth += squares + 2 * half_log_determinant
         for x in range(a.size):
             error = y[t, x] - a[x]
-            for i in range(change.size):
+            for i in range(shock.size):
                 error -= b[x, i] * states[t + 1, i]
-            depth += weight[t, x] * error**2 / noise[x] + (weight[t, x] > 0) * math.log(noise[x])
+            if weight[t, x] > 0:
+                depth += weight[t, x] * error**2 / noise[x] + math.log(noise[x])
     return -0.5 * depth
 
 
 @kernel
 def log_density(target: Target, free: Floats) -> float:
-    values, prior = values_and_density(target.priors, free)
+    values, log_prior = values_and_density(target.priors, free)
     if target.goal == COMPLETE:
         result = _complete(target, values)
     else:
-        constant, squares, _, _, _ = filtered_at(target, values)
-        result = constant - 0.5 * squares[0, 0] + (prior if target.goal == POSTERIOR else 0.0)
-        if target.goal == PROFILE:
-            gained = _explained(squares[1:, 1:].copy(), squares[0, 1:].copy())[0]
-            result += 0.5 * gained if gained < min(squares[0, 0], 1e11) else math.nan
+        filtered = filtered_at(target, values)
+        squares = filtered.squares
+        result = filtered.constant - 0.5 * squares[0, 0]
+        if target.goal == POSTERIOR:
+            result += log_prior
+        elif target.goal == PROFILE:
+            gained, _ = _explained(squares[1:, 1:].copy(), squares[0, 1:].copy())
+            result += 0.5 * gained if gained < min(squares[0, 0], _LARGEST_SQUARES) else math.nan
     return result if math.isfinite(result) else -math.inf
 
 
 @kernel
 def with_gradient(target: Target, free: Floats, steps: Floats) -> tuple[float, Floats]:
     """Return the log density, and its central differences over these steps."""
-    gradient, moved = np.zeros(free.size), free.copy()
+    gradient = np.zeros(free.size)
+    moved = free.copy()
     for k in range(free.size):
         moved[k] = free[k] + steps[k]
-        up, moved[k] = log_density(target, moved), free[k] - steps[k]
-        change, moved[k] = up - log_density(target, moved), free[k]
+        above = log_density(target, moved)
+        moved[k] = free[k] - steps[k]
+        change = above - log_density(target, moved)
+        moved[k] = free[k]
         gradient[k] = change / (2 * steps[k]) if math.isfinite(change) else 0.0
     return log_density(target, free), gradient
 
@@ -164,4 +199,5 @@ def moves(
     stride: float,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
+    """Run the mixture sampler. This wrapper lets numba cache it."""
     return _moves(target, mixture, bend, starts, count, sweeps, stride, rng)

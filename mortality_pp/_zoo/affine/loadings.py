@@ -5,14 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, kernel
+from ..._numerics.jit import Floats, inlined, kernel
+
+# With the drift halved until its norm is below 1/2, so many terms reach rounding error.
+_SERIES_TERMS = 13
+_MOST_HALVINGS = 40
+# The drift is triangular, so entries off its diagonal hardly slow the series down.
+_OFF_DIAGONAL_WEIGHT = 0.1
 
 
 class System(NamedTuple):
     """The force of mortality at duration s is (level + ageing exp(gamma (base + s)))'X.
 
     Within a cohort X has the drift -Delta X; between cohorts kappa (theta - X). Its
-    diffusion is Sigma, times sqrt(X) if `square_root`. `noise` is (r1, r2, rc).
+    diffusion is Sigma, times sqrt(X) if `square_root`. The rest are the noise's.
     """
 
     level: Floats
@@ -24,84 +30,114 @@ class System(NamedTuple):
     kappa: Floats
     theta: Floats
     gamma: float
-    noise: Floats
+    r1: float
+    r2: float
+    rc: float
 
 
 @kernel
-def product(left: Floats, right: Floats) -> Floats:
+def _product(left: Floats, right: Floats) -> Floats:
     result = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
-            for j in range(right.shape[1] if left[i, k] != 0 else 0):
-                result[i, j] += left[i, k] * right[k, j]
+            if left[i, k] != 0:
+                for j in range(right.shape[1]):
+                    result[i, j] += left[i, k] * right[k, j]
     return result
+
+
+@inlined
+def _halvings(drift: Floats) -> int:
+    norm = 0.0
+    for i in range(len(drift)):
+        for j in range(len(drift)):
+            norm += abs(drift[i, j]) if i == j else _OFF_DIAGONAL_WEIGHT * abs(drift[i, j])
+    return min(max(math.frexp(2 * norm)[1], 0), _MOST_HALVINGS)
 
 
 @kernel
 def _year(drift: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """Return exp(G) and the integral of exp(G's) C exp(Gs) over a year, by series and doubling.
+    """Return exp(G) and the integral of exp(G's) C exp(Gs) over a year.
 
-    Unlike closed forms, this stays accurate where rates coincide or vanish.
+    A series gives both over a short time h, which is then doubled. Unlike closed forms, this
+    stays accurate where rates coincide or vanish.
     """
-    size, norm = len(drift), 0.0
-    for i in range(size):
-        for j in range(size):
-            norm += abs(drift[i, j]) if i == j else 0.1 * abs(drift[i, j])
-    halvings = min(max(math.frexp(2 * norm)[1], 0), 40)
+    size = len(drift)
+    halvings = _halvings(drift)
     h = 0.5**halvings
-    power, term = np.eye(size), covariance.copy()
-    step, integral = np.zeros((size, size)), np.zeros((size, size))
-    for order in range(1, 14):
-        later, turned = product(power, drift), product(term, drift)
+    step = np.zeros((size, size))
+    step_term = np.eye(size)
+    integral = np.zeros((size, size))
+    integral_term = covariance.copy()
+    for order in range(1, _SERIES_TERMS + 1):
+        later = _product(step_term, drift)
+        turned = _product(integral_term, drift)
         for i in range(size):
             for j in range(size):
-                step[i, j] += power[i, j]
-                integral[i, j] += term[i, j] * h
-                power[i, j] = later[i, j] * h / order
-                term[i, j] = (turned[i, j] + turned[j, i]) * h / (order + 1)
+                step[i, j] += step_term[i, j]
+                integral[i, j] += integral_term[i, j] * h
+                step_term[i, j] = later[i, j] * h / order
+                integral_term[i, j] = (turned[i, j] + turned[j, i]) * h / (order + 1)
     for _ in range(halvings):
-        more, step = product(step.T.copy(), product(integral, step)), product(step, step)
+        second_half = _product(step.T.copy(), _product(integral, step))
+        step = _product(step, step)
         for i in range(size):
             for j in range(size):
-                integral[i, j] += more[i, j]
+                integral[i, j] += second_half[i, j]
     return step, integral
 
 
-@kernel
-def _gaussian(system: System, count: int) -> tuple[Floats, Floats]:
-    """Follow the linear equation of z = (-B, 1, ageing weight) from each of its sources."""
+@inlined
+def _extended(system: System, sources: int) -> tuple[Floats, Floats]:
+    """Return G of z' = G z, for z = (-B, 1, ageing weight); and Sigma Sigma', padded to match."""
     m = system.kappa.size
-    sources = 2 if system.ageing.any() else 1
-    size = m + sources
-    drift, covariance = np.zeros((size, size)), np.zeros((size, size))
+    drift = np.zeros((m + sources, m + sources))
+    covariance = np.zeros((m + sources, m + sources))
     for i in range(m):
         drift[i, m] = system.level[i]
         if sources == 2:
-            drift[i, m + 1], drift[m + 1, m + 1] = system.ageing[i], -system.gamma
+            drift[i, m + 1] = system.ageing[i]
+            drift[m + 1, m + 1] = -system.gamma
         for j in range(m):
             drift[i, j] = -system.Delta[j, i]
             for k in range(m):
                 covariance[i, j] += system.Sigma[i, k] * system.Sigma[j, k]
+    return drift, covariance
+
+
+@kernel
+def _gaussian(system: System, count: int) -> tuple[Floats, Floats]:
+    """Solve B' = -rho - Delta'B and A' = B' Sigma Sigma' B / 2, a year at a time.
+
+    The equation of B is linear, so each source in rho, the level and the ageing, is followed by
+    itself. A is then a quadratic in the ageing's weight, whose coefficients are `areas`.
+    """
+    m = system.kappa.size
+    sources = 2 if system.ageing.any() else 1
+    size = m + sources
+    drift, covariance = _extended(system, sources)
     step, integral = _year(drift, covariance)
-    A, B = np.empty(count), np.zeros((count, m))
-    z, later, areas = np.zeros((sources, size)), np.zeros((sources, size)), np.zeros(3)
-    for s in range(sources):
-        z[s, m + s] = 1.0
+    A = np.empty(count)
+    B = np.zeros((count, m))
+    z = np.zeros((sources, size))
+    later = np.zeros((sources, size))
+    areas = np.zeros(3)
+    for source in range(sources):
+        z[source, m + source] = 1.0
     for tau in range(count):
-        for s in range(sources):
+        for source in range(sources):
             for i in range(size):
-                moved, weighed = 0.0, 0.0
+                moved = 0.0
+                weighed = 0.0
                 for j in range(size):
-                    moved, weighed = (
-                        moved + step[i, j] * z[s, j],
-                        weighed + integral[i, j] * z[s, j],
-                    )
-                later[s, i] = moved
+                    moved += step[i, j] * z[source, j]
+                    weighed += integral[i, j] * z[source, j]
+                later[source, i] = moved
                 for other in range(sources):
-                    areas[s + other] += weighed * z[other, i]
-        for s in range(sources):
+                    areas[source + other] += weighed * z[other, i]
+        for source in range(sources):
             for i in range(size):
-                z[s, i] = later[s, i]
+                z[source, i] = later[source, i]
         weight = math.exp(system.gamma * (system.base + tau + 1)) if sources == 2 else 0.0
         A[tau] = 0.5 * (areas[0] + weight * (areas[1] + weight * areas[2]))
         for i in range(m):
@@ -111,12 +147,20 @@ def _gaussian(system: System, count: int) -> tuple[Floats, Floats]:
 
 @kernel
 def _square_root(system: System, count: int) -> tuple[Floats, Floats]:
-    A, B = np.zeros(count), np.empty((count, system.kappa.size))
+    """With root = sqrt(delta^2 + 2 sigma^2), both = delta + root and grown = exp(root tau) - 1:
+
+    B = -2 grown / (both grown + 2 root)
+    A = sum of 2 kappa theta / sigma^2 (both tau / 2 - log(1 + both grown / (2 root)))
+    """
+    A = np.zeros(count)
+    B = np.empty((count, system.kappa.size))
     for i in range(system.kappa.size):
-        delta, variance = system.Delta[i, i], system.Sigma[i, i] ** 2
+        delta = system.Delta[i, i]
+        variance = system.Sigma[i, i] ** 2
         root = math.sqrt(delta**2 + 2 * variance)
-        both = delta + root if delta > 0 else 2 * variance / (root - delta)
-        yearly, grown = math.expm1(root), 0.0
+        both = delta + root if delta > 0 else 2 * variance / (root - delta)  # No cancellation.
+        yearly = math.expm1(root)
+        grown = 0.0
         for tau in range(count):
             grown += yearly * (grown + 1)
             B[tau, i] = -2 * grown / (both * grown + 2 * root)
@@ -131,18 +175,31 @@ def loadings(system: System, count: int) -> tuple[Floats, Floats]:
     return _square_root(system, count) if system.square_root else _gaussian(system, count)
 
 
-@kernel
-def observation(system: System, count: int, averaged: bool) -> tuple[Floats, Floats, Floats]:
-    """Return a, b and the noise variance of a + b'X: average forces, or single-age rates."""
-    (a, b), variance = loadings(system, count), np.empty(count)
-    growth, own, total = math.exp(system.noise[1]), system.noise[0], 0.0
+@inlined
+def _noise_variance(system: System, count: int, averaged: bool) -> Floats:
+    """Return rc + r1 exp(r2 tau); if `averaged`, with the running mean of the second term."""
+    variance = np.empty(count)
+    growth = math.exp(system.r2)
+    own = system.r1
+    total = 0.0
     for tau in range(count):
         own *= growth
         total += own
-        variance[tau] = system.noise[2] + (total / (tau + 1) if averaged else own)
-    for tau in range(count - 1, -1, -1):
-        divisor, earlier = tau + 1 if averaged else 1, 0.0 if averaged or tau == 0 else 1.0
+        variance[tau] = system.rc + (total / (tau + 1) if averaged else own)
+    return variance
+
+
+@kernel
+def observation(system: System, count: int, averaged: bool) -> tuple[Floats, Floats, Floats]:
+    """Return a, b and the noise variance of the observations a + b'X.
+
+    These are -log S(tau) / tau if `averaged`, and else log S(tau - 1) - log S(tau).
+    """
+    a, b = loadings(system, count)
+    for tau in range(count - 1, -1, -1):  # In place, hence from the oldest age.
+        divisor = tau + 1 if averaged else 1
+        earlier = 0.0 if averaged or tau == 0 else 1.0
         a[tau] = (earlier * a[tau - 1] - a[tau]) / divisor
         for i in range(b.shape[1]):
             b[tau, i] = (earlier * b[tau - 1, i] - b[tau, i]) / divisor
-    return a, b, variance
+    return a, b, _noise_variance(system, count, averaged)

@@ -1,43 +1,201 @@
-"""What all affine models share."""
+"""Affine models (Ungolo, Garces, Sherris and Zhou 2024): their equations, priors and graph.
+
+Cohort t, or year t, has a state X[t] of a few factors. With age it moves on from there, and gives
+the force of mortality rho'X. So survival for tau years from the first age has a closed form:
+
+    dX = -Delta X ds + Sigma dW
+    S[t](tau) = E exp(-integral of rho'X) = exp(A(tau) + B(tau)'X[t])
+
+    model                  X                   rho                Delta, from the entries d of delta
+    BlackburnSherris, CIR  X1, X2, ...         1, 1, ...          diag(d1, d2, ...), in rising order
+    AFRNS                  L, S                1, 1               diag(0, d)
+    AFNS                   L, S, C             1, 1, 0            0 for L, and [[d, -d], [0, d]]
+    AFUNS                  L, S, C             1, 1, 0            0 for L, and [[d1, d3], [0, d2]]
+    AFGNS                  L, S1, S2, C1, C2   1, 1, 1, 0, 0      AFNS's for each pair, with d1 < d2
+    AffineGompertzMakeham  X1, X2              1, exp(gamma age)  diag(d1, d2)
+
+Sigma is diagonal. If `dependent` it is lower triangular, and so is a Delta of the first or the last
+row. From one cohort to the next, starting at X[0] = x0,
+
+    dX = kappa (theta_P - X) dt + Sigma dW,  where theta_P is 0 but in CIR
+
+and what is observed at the tau-th age is, with independent normal noise, one of
+
+    "average_force"  -log S(tau) / tau            variance rc + mean of r1 exp(r2 s) over s <= tau
+    "rates"          log S(tau - 1) - log S(tau)  variance rc + r1 exp(r2 tau)
+
+A cell's weight divides that variance. In CIR each dW is multiplied by sqrt(X), and the drift with
+age gains kappa theta_P. Its likelihood takes each step as normal, with the right mean and variance
+at the last filtered state, and is multiplied by the chance that the states are positive.
+"""
 
 import dataclasses
-import json
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from ..._compat import Fit
-from ..._core import graduation
-from ..._core.engine import Fitted, Future
+from ..._core import graduation, priors
+from ..._core.engine import Engine, Fitted, Future
 from ..._core.likelihoods import Observations
 from ..._core.model import Family
-from ..._core.problem import Estimate
+from ..._core.priors import Prior
+from ..._core.problem import Estimate, Problem
+from ..._core.processes import correlation_root
 from ..._data.dataset import time_of
-from ..._errors import (
-    ConvergenceWarning,
-    DataError,
-    FitWarning,
-    check_choice,
-    check_count,
-    listing,
-    warn,
-)
+from ..._errors import DataError, FitWarning, check_choice, check_count, warn
 from ..._numerics.jit import Floats
-from ..._sampling.drivers import Draws, Settings
-from . import kalman, panel
-from . import loadings as affine_loadings
-from .classical import Maximiser, Replicator
+from ..._sampling.drivers import Settings
+from . import evaluation, graph_loadings, panel
+from .classical import OTHER_OPTIMA, Maximiser
+from .coordinates import Coordinates
+from .observed import IntegratedStates
 from .problem import AffineProblem
 from .projection import Projection, report_negative
+from .resampling import Replicator
+from .state_space import Parameters, StateSpace
 from .structure import Structure
 
-_LOOK_AHEAD, _NEGATIVE_CHANCE = 25, 0.05
+_OBSERVED = ("average_force", "rates")
+
+
+def _lognormal(median: float, log_sd: float) -> Prior:
+    return Prior("LogNormal", mu=np.log(median), sigma=log_sd)
+
+
+def _default_priors(structure: Structure, data: xr.Dataset, averaged: bool) -> dict[str, Prior]:
+    """Return priors on the scale of the data. A model takes those that its graph uses."""
+    young, old = panel.typical_rates(data)  # Mean rates at the 3 youngest and the 8 oldest ages.
+    share = young / structure.size
+    chosen = {
+        # Delta's diagonal, or its lowest entry and the gaps above that; and its other entries.
+        "delta": Prior("Normal", mu=-0.1 if structure.swappable else -0.07, sigma=0.08),
+        "delta_gap": _lognormal(0.06, 0.7),
+        "delta_link": Prior("Normal", mu=0, sigma=0.1),
+        # The sd of each factor's shocks, and Fisher's z of their partial correlations.
+        "sigma": _lognormal(0.04 * young, 1),
+        "correlation_z": Prior("Normal", mu=0, sigma=0.6),
+        "kappa": Prior("Normal", mu=0.01, sigma=0.05),
+        # The noise. r_pivot is r1 exp(r2 tau) at 88% of the ages, where the data know it best.
+        "r_pivot": _lognormal((0.05 * old) ** 2, 2.5),
+        "r2": _lognormal(0.35 if averaged else 0.2, 0.7),
+        "rc": _lognormal((0.03 * young) ** 2, 2),
+        "x0": Prior("Normal", mu=share * (structure.level + structure.ageing_weights), sigma=young),
+    }
+    if structure.ageing:  # The priors measure X2 by its part in the force at the first age.
+        chosen["gamma"] = Prior("Normal", mu=0.09, sigma=0.02)
+        chosen["delta"] = Prior("Normal", mu=0, sigma=0.05)
+    if structure.square_root:
+        chosen["sigma"] = _lognormal(0.04 * young / share**0.5, 1)
+        chosen["kappa"] = _lognormal(0.02, 1)
+        chosen["theta_P"] = _lognormal(share / 2, 1)
+        chosen["x0"] = Prior("Normal", mu=share, sigma=share)
+    return chosen
+
+
+_PriorByName = Callable[[str], TensorVariable]
+
+
+def _drift(structure: Structure, prior: _PriorByName) -> TensorVariable:
+    """Return Delta."""
+    delta = prior("delta")
+    if structure.is_ordered:
+        delta = pt.cumsum(pt.concatenate([delta, prior("delta_gap")]))
+    if structure.links:
+        delta = pt.concatenate([delta, prior("delta_link")])
+    m = structure.size
+    return pt.dot(delta, structure.basis.reshape(-1, m * m)).reshape((m, m))
+
+
+def _diffusion(structure: Structure, prior: _PriorByName) -> TensorVariable:
+    """Return Sigma: each factor's sd times its row in the root of the correlation matrix."""
+    m = structure.size
+    sd = prior("sigma")
+    if not structure.dependent or m == 1:
+        return np.eye(m) * sd
+    partials = pt.tanh(prior("correlation_z"))
+    rows = correlation_root([partials[k] for k in range(m * (m - 1) // 2)], m)
+    return sd[:, None] * pt.stack([pt.stack([*row, *np.zeros(m - len(row))]) for row in rows])
+
+
+def _define(problem: AffineProblem, for_sampler: bool) -> pm.Model:
+    """Build the graph, in which the cohorts' states are integrated out.
+
+    A sampler's has the same posterior but is quicker: it integrates x0 out too, which is drawn
+    afterwards, and it does not split the likelihood by cell.
+    """
+    structure = problem.structure
+    coordinates = problem.coordinates
+    ages = coordinates.ages
+    tau = np.arange(1.0, ages + 1)
+
+    def prior(name: str) -> TensorVariable:
+        dims = coordinates.layout.dims[name]
+        return priors.variable(problem.priors[name], coordinates.variable_name(name), dims)
+
+    with pm.Model(model=None) as graph:
+        coordinates.layout.add_coords()
+        Delta = _drift(structure, prior)
+        Sigma = _diffusion(structure, prior)
+        kappa = prior("kappa")
+        theta = prior("theta_P") if structure.square_root else pt.zeros(structure.size)
+        gamma = prior("gamma") if structure.ageing else None
+        r_pivot = prior("r_pivot")
+        r2 = prior("r2")
+        rc = prior("rc")
+
+        if structure.square_root:
+            A, B = graph_loadings.square_root(pt.diag(Delta), pt.diag(Sigma), kappa * theta, ages)
+        else:
+            A, B = graph_loadings.gaussian(structure, Delta, Sigma, gamma, ages)
+        growing = r_pivot * pt.exp(r2 * (tau - coordinates.pivot))
+        if problem.target.panel.averaged:
+            from_log_survival = -np.diag(1 / tau)
+            noise = rc + pt.cumsum(growing) / tau
+        else:
+            from_log_survival = np.eye(ages, k=-1) - np.eye(ages)
+            noise = rc + growing
+        a = pt.dot(from_log_survival, A)
+        b = pt.dot(from_log_survival, B)
+
+        # So far an ageing factor is measured at the first age. A fit reports it at age 0.
+        unit = (
+            1.0 if gamma is None else pt.exp(-gamma * coordinates.base * structure.ageing_weights)
+        )
+        start, variances = problem.target.initial
+        # A square-root x0 enters the variances, so its filter must carry the prior itself.
+        if not (for_sampler or structure.square_root):
+            start = pm.Normal("x0", start * unit, np.sqrt(variances) * unit, dims="factor") / unit
+            variances = np.zeros(structure.size)
+
+        cells = StateSpace(
+            problem.observations, variances, structure.square_root, by_cell=not for_sampler
+        )
+        cells.observe(Parameters(a, b, noise, kappa, theta, Sigma, start))
+
+        pm.Deterministic("r1", r_pivot * pt.exp(-r2 * coordinates.pivot))
+        column = pt.atleast_1d(unit)[:, None]
+        _report(coordinates, "delta", Delta * column / unit)
+        _report(coordinates, "sigma", Sigma * column)
+    return graph
+
+
+def _report(coordinates: Coordinates, name: str, matrix: TensorVariable) -> None:
+    """Add the entries of Delta or Sigma to the graph, unless they are its free variable."""
+    if coordinates.variable_name(name) != name:
+        reported = coordinates.structure.layout()
+        reported.add_coords()
+        entries = coordinates.structure.entries(name, matrix)
+        pm.Deterministic(name, entries, dims=reported.dims[name])
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,18 +211,14 @@ class AffineModel(Family):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("observe", self.observe, ("average_force", "rates"))
+        check_choice("observe", self.observe, _OBSERVED)
         check_count("factors", getattr(self, "factors", 1))
 
     @property
     @abstractmethod
     def _structure(self) -> Structure: ...
 
-    @property
-    def _likelihood(self) -> panel.Rates:
-        return panel.Rates() if self.observe == "rates" else panel.AverageForces()
-
-    def loadings(self, ages: ArrayLike, **parameters: Any) -> xr.Dataset:
+    def loadings(self, ages: ArrayLike, **parameters: ArrayLike) -> xr.Dataset:
         """Compute the loadings of survival from the first of `ages` to the end of each.
 
         Parameters
@@ -86,19 +240,9 @@ class AffineModel(Family):
         >>> found["B"].sel(age=59).values.round(2)
         array([-10.  , -17.18])
         """
-        labels, s = np.asarray(ages), self._structure
-        if labels.ndim != 1 or not labels.size or (np.diff(labels) != 1).any():
-            raise ValueError("ages must be an unbroken run, such as range(50, 100).")
-        p = s.checked(
-            parameters, {"delta", "sigma", "gamma", "theta_P", *["kappa"] * s.square_root}
-        )
-        A, B = affine_loadings.loadings(s.system(p, labels[0]), labels.size)
-        return xr.Dataset(
-            {"A": ("age", A), "B": (("age", "factor"), B)},
-            {"age": labels, "factor": list(s.factors)},
-        )
+        return evaluation.loadings_at(self._structure, ages, parameters)
 
-    def evaluate(self, data: xr.Dataset | pd.DataFrame, **parameters: Any) -> xr.Dataset:
+    def evaluate(self, data: xr.Dataset | pd.DataFrame, **parameters: ArrayLike) -> xr.Dataset:
         """Run the Kalman filter and smoother at given parameters.
 
         Parameters
@@ -121,82 +265,72 @@ class AffineModel(Family):
         >>> mpp.AFRNS().evaluate(data, **p, r1=1e-9, r2=0.3, rc=1e-6)["smoothed"].dims
         ('year', 'factor')
         """
-        data, s = self._bind(data, None)[1], self._structure
-        p, time = s.checked(parameters), time_of(data)
-        system, seen = (
-            s.system(p, data["age"].values[0]),
-            panel.panel_of(Observations.of(data, self._likelihood)),
-        )
-        filtered = kalman.from_known(system, seen, p["x0"])
-        smoothed = kalman.backward(
-            system.kappa, system.theta, filtered, kalman.FLOOR if s.square_root else -np.inf, None
-        )
-        a, b, noise = affine_loadings.observation(system, data.sizes["age"], seen.averaged)
-        result = {"loglik": kalman.log_likelihood(filtered), "noise_variance": ("age", noise)}
-        result["fitted"] = (("age", time), a[:, None] + b @ filtered.means[1:].T)
-        for name, (means, covariances) in {"filtered": filtered[2:4], "smoothed": smoothed}.items():
-            result[name] = ((time, "factor"), means[1:])
-            result[f"{name}_covariance"] = ((time, "factor", "other_factor"), covariances[1:])
-        return (
-            self.loadings(data["age"].values, **p)
-            .assign(result)
-            .assign_coords({time: data[time].values, "other_factor": list(s.factors)})
-        )
+        _, prepared = self._bind(data, None)
+        cells = Observations.of(prepared, self._likelihood)
+        return evaluation.filter_at(self._structure, cells, parameters)
+
+    # Fitting
+
+    @property
+    def _engine(self) -> Engine:
+        for method in ("loadings", "evaluate", "prior"):
+            if getattr(type(self), method) is not getattr(AffineModel, method):
+                raise TypeError(
+                    f"{type(self).__name__} overrides {method}, which a fit would not use. Change "
+                    "an affine model by its options and priors=, or extend the graph from build."
+                )
+        return super()._engine
+
+    @property
+    def _likelihood(self) -> panel.Rates:
+        return panel.Rates() if self.observe == "rates" else panel.AverageForces()
 
     def _prepare(self, data: xr.Dataset) -> xr.Dataset:
+        if "correlation" in self.priors and self._structure.dependent:
+            warn(
+                "The prior named correlation lies on Fisher's z of the partial correlations, not "
+                "on the correlations. Name it correlation_z.",
+                FitWarning,
+            )
         return panel.prepare(data, self._title, self._likelihood, self._structure.size)
 
     def _problem(self, data: xr.Dataset) -> AffineProblem:
-        return AffineProblem(self._structure, self._likelihood, self.priors, data)
+        coordinates = Coordinates.of(self._structure, data)
+        defaults = _default_priors(self._structure, data, averaged=self.observe != "rates")
+        used = {name: defaults[name] for name in (*coordinates.layout.dims, "x0")}
+        given = dict(self.priors)
+        if "correlation" in given and "correlation_z" in used.keys() - given.keys():
+            given["correlation_z"] = given.pop("correlation")  # Its released name.
+        cells = Observations.of(data, self._likelihood)
+        return AffineProblem(coordinates, priors.merged(used, given), cells)
+
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        return _define(self._problem(data), for_sampler=False)
+
+    def _graph_of(self, problem: Problem, data: xr.Dataset) -> pm.Model:
+        assert isinstance(problem, AffineProblem)
+        return _define(problem, for_sampler=True)
 
     def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate:
-        maximiser, s = Maximiser(self._problem(data)), self._structure
-        starts = None if settings.start is None else [s.checked(settings.start)]
-        if starts is None and s.dependent:
-            changes: dict[str, Any] = {"dependent": False, "priors": {}}
-            simpler = Maximiser(dataclasses.replace(self, **changes)._problem(data))
-            starts = maximiser.dependent_starts(
-                simpler, simpler.search(None, settings.checkpoint, "independent_")
-            )
-        optima = maximiser.search(starts, settings.checkpoint)
-        posterior = maximiser.problem.layout.label(maximiser.with_states(optima[0].parameters), 1)
-        others = (
-            f"attrs['optima'] of the posterior lists all {len(optima)} optima found, and "
-            "method='mcmc' has priors on the scale of real mortality."
-        )
-        if not optima[0].converged:
-            warn(
-                f"The optimiser was still climbing a ridge when it stopped. {others}",
-                ConvergenceWarning,
-            )
-        projection = Projection(s, Fitted(self, data, posterior))
-        chance, lowest = (
-            projection.probability_negative(_LOOK_AHEAD, self.observe != "rates").max(),
-            projection.surface(projection.states).min(),
-        )
-        if lowest < 0 or chance > _NEGATIVE_CHANCE:
-            warn(
-                "The highest optimum can give negative rates: its lowest fitted rate is "
-                f"{lowest:.2g}, and {_LOOK_AHEAD} "
-                f"{time_of(data)}s ahead their chance is up to {chance:.0%}. {others}",
-                FitWarning,
-            )
-        listed = [
-            {
-                "loglik": each.loglik,
-                "parameters": {
-                    name: np.asarray(value).tolist() for name, value in each.parameters.items()
-                },
-            }
-            for each in optima
-        ]
-        return Estimate(
-            posterior, attrs={"converged": int(optima[0].converged), "optima": json.dumps(listed)}
-        )
+        maximiser = Maximiser(self._problem(data))
+        starts = None
+        if settings.start is not None:
+            starts = [maximiser.given_start(self._structure.checked(settings.start))]
+        elif self._structure.dependent:
+            plain = dataclasses.replace(self, dependent=False, priors={})  # type: ignore[call-arg]
+            independent = Maximiser(plain._problem(data))
+            optima = independent.search(None, settings.checkpoint, "independent_")
+            starts = maximiser.borrowed_starts(independent, optima)
+        estimate = maximiser.estimate(maximiser.search(starts, settings.checkpoint))
+        if doubt := self._projection(Fitted(self, data, estimate.posterior)).doubt_of_signs():
+            message = f"The highest optimum can give negative rates: {doubt}. {OTHER_OPTIMA}"
+            warn(message, FitWarning)
+        return estimate
 
-    def _replicator(
-        self, fitted: Fitted, kind: str, deaths: str
-    ) -> Callable[[np.random.Generator], Draws | None]:
+    def _completed(self, fitted: Fitted, rng: np.random.Generator) -> xr.Dataset:
+        return Coordinates.of(self._structure, fitted.data).with_helpers(fitted.posterior)
+
+    def _replicator(self, fitted: Fitted, kind: str, deaths: str) -> Replicator:
         if kind == "imputation" and self._structure.square_root:
             raise ValueError(
                 "Multiple imputation needs Gaussian states. For CIR use kind='innovations'."
@@ -204,69 +338,55 @@ class AffineModel(Family):
         estimate = {name: np.array(fitted.draws(name)[0]) for name in self._structure.layout().dims}
         return Replicator(Maximiser(self._problem(fitted.data)), estimate, kind)
 
+    # Judging a fit
+
+    def _projection(self, fitted: Fitted) -> Projection:
+        return Projection(self._structure, fitted)
+
     def _parameter_count(self, fitted: Fitted) -> float:
         return sum(fitted.draws(name)[0].size for name in self._structure.layout().dims)
 
+    def _observed(self, fitted: Fitted) -> IntegratedStates:
+        response = fitted.observations.response
+        return IntegratedStates(self._likelihood.response_name, response, self._problem)
+
     def _observed_scale(self, fitted: Fitted) -> Floats:
-        return Projection(self._structure, fitted).surface(
-            fitted.draws("X"), self.observe != "rates"
-        )
+        projection = self._projection(fitted)
+        return projection.equation(projection.averaged).mean(projection.states)
 
     def _dispersion(self, fitted: Fitted, used: np.ndarray) -> Floats:
-        return np.sqrt(Projection(self._structure, fitted).equation(self.observe != "rates")[2])[
-            :, np.nonzero(used)[0]
-        ]
-
-    def _log_likelihoods(self, fitted: Fitted) -> tuple[float, float]:
-        """The mean of draws on a curved ridge lies off it, so the best draw stands in for it."""
-        each = Projection(self._structure, fitted).log_likelihoods()
-        return each.max(), each.mean()
+        projection = self._projection(fitted)
+        ages, _ = np.nonzero(used)
+        return np.sqrt(projection.equation(projection.averaged).noise)[:, ages]
 
     def _standardised_residuals(self, fitted: Fitted) -> Floats:
-        return Projection(self._structure, fitted).standardised_residuals()
+        return self._projection(fitted).standardised_residuals()
+
+    # Rates
+
+    def _rates(self, fitted: Fitted, ages: Floats | None) -> xr.DataArray:
+        projection = self._projection(fitted)
+        if ages is None:
+            return fitted.label(projection.rates(projection.states))
+        return graduation.at_ages(fitted, projection.rates_at(ages), ages)
 
     def _predictive(
         self, fitted: Fitted, mx: xr.DataArray, rng: np.random.Generator
     ) -> xr.DataArray:
-        places = (mx["age"].values - fitted.data["age"].values[0]).astype(int)
-        sd = np.sqrt(
-            Projection(self._structure, fitted).equation(
-                self.observe != "rates", int(places[-1]) + 1
-            )[2]
-        )
-        noise = sd[..., None] * rng.standard_normal((*sd.shape, mx.shape[-1]))
-        if self.observe != "rates":
-            noise = np.diff(noise * np.arange(1, sd.shape[1] + 1)[:, None], axis=1, prepend=0)
-        return mx + noise[:, places].reshape(mx.shape)
-
-    def _rates(self, fitted: Fitted, ages: Any) -> xr.DataArray:
-        projection, first = Projection(self._structure, fitted), fitted.data["age"].values[0]
-        if ages is None:
-            return fitted.label(projection.surface(projection.states))
-        if (absent := ages[(ages < first) | (ages % 1 > 0)]).size:
-            raise DataError(
-                f"This model has rates at whole ages from {first}, not at {listing(absent)}."
-            )
-        places = (ages - first).astype(int)
-        return graduation.at_ages(
-            fitted,
-            projection.surface(projection.states, count=int(places[-1]) + 1)[:, places],
-            ages,
-        )
+        return mx + self._projection(fitted).noise_of_rates(mx, rng)
 
     def _review(self, mx: xr.DataArray) -> None:
         report_negative(mx)
 
     def _indexes(self, fitted: Fitted, future: Future) -> xr.Dataset:
-        return Projection(self._structure, fitted).whole_states(future).to_dataset()
+        return self._projection(fitted).whole_states(future).to_dataset()
 
     def _forecast(self, fitted: Fitted, future: Future) -> xr.DataArray:
-        projection, time = Projection(self._structure, fitted), time_of(fitted.data)
+        projection = self._projection(fitted)
         states = projection.whole_states(future)[..., -future.past - future.horizon :]
-        return fitted.label(
-            projection.surface(states.values.reshape(fitted.count, *states.shape[2:])),
-            **{time: states[time].values},
-        )
+        mx = projection.rates(states.values.reshape(fitted.count, *states.shape[2:]))
+        time = time_of(fitted.data)
+        return fitted.label(mx, **{time: states[time].values})
 
 
 def probability_negative(fit: Fit, horizon: int, of: str = "average_force") -> xr.DataArray:
@@ -293,13 +413,12 @@ def probability_negative(fit: Fit, horizon: int, of: str = "average_force") -> x
     True
     """
     check_count("horizon", horizon)
-    check_choice("of", of, ("average_force", "rates"))
+    check_choice("of", of, _OBSERVED)
     fitted = Fitted.of(fit)
     if not isinstance(fitted.model, AffineModel):
         raise DataError(
             f"{fitted.model._title} is not an affine model, so its rates are never negative."
         )
-    chances = Projection(fitted.model._structure, fitted).probability_negative(
-        horizon, of != "rates"
-    )
+    projection = Projection(fitted.model._structure, fitted)
+    chances = projection.probability_negative(horizon, averaged=of == "average_force")
     return xr.DataArray(chances, {"age": fitted.data["age"].values}, "age", "probability")

@@ -3,25 +3,26 @@
 from dataclasses import dataclass
 
 from .model import AffineModel
-from .structure import Structure
+from .structure import Entries, Structure
 
 
 def _diagonal(count: int, dependent: bool = False, square_root: bool = False) -> Structure:
     """Factors that add up, each with its own rate; dependent ones also drive the later ones."""
-    names, rates = (
-        tuple(f"X{i + 1}" for i in range(count)),
-        tuple({(i, i): 1.0} for i in range(count)),
-    )
-    links = tuple({(i, j): 1.0} for i in range(count * dependent) for j in range(i))
+    below_diagonal = [(i, j) for i in range(count) for j in range(i)] if dependent else []
     return Structure(
-        names,
-        (1,) * count,
-        rates,
-        links,
-        tuple((i,) for i in range(count)),
+        factors=tuple(f"X{i + 1}" for i in range(count)),
+        level=(1,) * count,
+        rates=tuple({(i, i): 1.0} for i in range(count)),
+        links=tuple({place: 1.0} for place in below_diagonal),
+        swappable=tuple((i,) for i in range(count)),
         dependent=dependent,
         square_root=square_root,
     )
+
+
+def _nelson_siegel(slope: int, curvature: int) -> Entries:
+    """Return the block [[1, -1], [0, 1]] of Delta, which one rate multiplies."""
+    return {(slope, slope): 1, (slope, curvature): -1, (curvature, curvature): 1}
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,9 +98,9 @@ class AFNS(_Fixed):
     @property
     def _structure(self) -> Structure:
         return Structure(
-            ("L", "S", "C"),
-            (1, 1, 0),
-            ({(1, 1): 1, (1, 2): -1, (2, 2): 1},),
+            factors=("L", "S", "C"),
+            level=(1, 1, 0),
+            rates=(_nelson_siegel(slope=1, curvature=2),),
             dependent=self.dependent,
         )
 
@@ -117,11 +118,10 @@ class AFGNS(_Fixed):
     @property
     def _structure(self) -> Structure:
         pairs = ((1, 3), (2, 4))
-        rates = tuple({(s, s): 1.0, (s, c): -1, (c, c): 1} for s, c in pairs)
         return Structure(
-            ("L", "S1", "S2", "C1", "C2"),
-            (1, 1, 1, 0, 0),
-            rates,
+            factors=("L", "S1", "S2", "C1", "C2"),
+            level=(1, 1, 1, 0, 0),
+            rates=tuple(_nelson_siegel(*pair) for pair in pairs),
             swappable=pairs,
             dependent=self.dependent,
         )
@@ -139,7 +139,9 @@ class AFRNS(_Fixed):
 
     @property
     def _structure(self) -> Structure:
-        return Structure(("L", "S"), (1, 1), ({(1, 1): 1},), dependent=self.dependent)
+        return Structure(
+            factors=("L", "S"), level=(1, 1), rates=({(1, 1): 1},), dependent=self.dependent
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,10 +157,10 @@ class AFUNS(_Fixed):
     @property
     def _structure(self) -> Structure:
         return Structure(
-            ("L", "S", "C"),
-            (1, 1, 0),
-            ({(1, 1): 1}, {(2, 2): 1}),
-            ({(1, 2): 1},),
+            factors=("L", "S", "C"),
+            level=(1, 1, 0),
+            rates=({(1, 1): 1}, {(2, 2): 1}),
+            links=({(1, 2): 1},),
             dependent=self.dependent,
         )
 
@@ -177,12 +179,11 @@ class AffineGompertzMakeham(_Fixed):
 
     @property
     def _structure(self) -> Structure:
-        links = ({(1, 0): 1.0},) * self.dependent
         return Structure(
-            ("X1", "X2"),
-            (1, 0),
-            ({(0, 0): 1}, {(1, 1): 1}),
-            links,
+            factors=("X1", "X2"),
+            level=(1, 0),
+            rates=({(0, 0): 1}, {(1, 1): 1}),
+            links=({(1, 0): 1},) if self.dependent else (),
             ageing=(0, 1),
             dependent=self.dependent,
         )

@@ -8,127 +8,140 @@ from scipy import special
 
 from ..._core.engine import Fitted, Future
 from ..._data.dataset import time_of
-from ..._errors import FitWarning, warn
-from ..._numerics.dlm import square_roots
-from ..._numerics.jit import Floats
-from . import kalman
-from .loadings import System, observation
-from .panel import panel_of
+from ..._errors import DataError, FitWarning, listing, warn
+from ..._numerics.jit import Floats, Ints
+from .loadings import observation
+from .panel import AverageForces, panel_of
+from .states import Dynamics, Equation
 from .structure import Structure, stacked
+
+# An estimate is doubtful if, so many cohorts ahead, some age has this chance of a negative rate.
+_LOOK_AHEAD = 25
+_DOUBTFUL_CHANCE = 0.05
 
 
 class Projection:
     """A fit's draws as systems. States are (draw, factor, cohort)."""
 
     def __init__(self, structure: Structure, fitted: Fitted):
-        self._fitted, self._square_root = fitted, structure.square_root
+        self._fitted = fitted
+        self._first_age = fitted.data["age"].values[0]
+        self._time = time_of(fitted.data)
+        self.averaged = isinstance(fitted.model._likelihood, AverageForces)
         parameters = {name: fitted.draws(name) for name in structure.layout().dims}
-        self.systems = structure.systems(parameters, fitted.data["age"].values[0])
+        self.systems = structure.systems(parameters, self._first_age)
         self.states = fitted.draws("X")
 
     @cached_property
-    def _all(self) -> System:
-        return stacked(self.systems)
+    def dynamics(self) -> Dynamics:
+        return Dynamics.of(stacked(self.systems))
 
-    def equation(self, averaged: bool, count: int | None = None) -> list[Floats]:
-        """Return each draw's a, b and noise variance."""
-        each = (
-            observation(system, count or self._fitted.data.sizes["age"], averaged)
-            for system in self.systems
-        )
-        return [np.array(part) for part in zip(*each, strict=True)]
+    def equation(self, averaged: bool, ages: int | None = None) -> Equation:
+        """Return that of each draw's average forces or rates, by default at the data's ages."""
+        count = ages or self._fitted.data.sizes["age"]
+        each = (observation(system, count, averaged) for system in self.systems)
+        return Equation(*map(np.array, zip(*each, strict=True)))
 
-    def surface(self, states: Floats, averaged: bool = False, count: int | None = None) -> Floats:
-        a, b, _ = self.equation(averaged, count)
-        result = b @ states
-        result += a[..., None]
-        return result
+    def _places(self, ages: Floats) -> Ints:
+        if (absent := ages[(ages < self._first_age) | (ages % 1 > 0)]).size:
+            raise DataError(
+                f"This model has rates at whole ages from {self._first_age}, not at "
+                f"{listing(absent)}."
+            )
+        return (ages - self._first_age).astype(np.int64)
 
-    def _covariance(self, years: float) -> Floats:
-        """Return the covariance that a Gaussian state gains in so many years."""
-        kappa, Sigma = self._all.kappa, self._all.Sigma
-        return (
-            Sigma @ Sigma.mT * years * special.exprel(-(kappa[..., None] + kappa[:, None]) * years)
-        )
+    # Rates
+
+    def rates(self, states: Floats) -> Floats:
+        return self.equation(averaged=False).mean(states)
+
+    def rates_at(self, ages: Floats) -> Floats:
+        places = self._places(ages)
+        return self.equation(averaged=False, ages=int(places[-1]) + 1).mean(self.states)[:, places]
 
     def whole_states(self, future: Future) -> xr.DataArray:
-        s, path = self._all, list(np.moveaxis(self.states, -1, 0))
-        decay, covariance = np.exp(-s.kappa), self._covariance(1)
-        sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2)) + 1e-150
-        root = square_roots(covariance / sd[..., None] / sd[:, None])
-        for _ in range(future.horizon):
-            if self._square_root and not future.central:
-                variance = s.Sigma.diagonal(axis1=1, axis2=2) ** 2
-                unit = variance * special.exprel(-s.kappa) / 4
-                path.append(
-                    unit
-                    * future.rng.noncentral_chisquare(
-                        4 * s.kappa * s.theta / variance + 1e-300, decay * path[-1] / unit
-                    )
-                )
-            else:
-                path.append(
-                    s.theta
-                    + decay * (path[-1] - s.theta)
-                    + sd * (root @ future.shocks(*sd.shape, 1))[..., 0]
-                )
-        time = time_of(self._fitted.data)
+        """Return the fitted states, followed by a path of future ones."""
+        rng = None if future.central else future.rng
+        coming = self.dynamics.path(self.states[..., -1], future.horizon, rng)
+        values = np.concatenate([self.states, coming], axis=-1)
         past = self._fitted.posterior["X"]
-        whole = past.reindex({time: past[time].values[0] + np.arange(len(path))})
-        return whole.copy(data=np.stack(path, -1).reshape(whole.shape))
+        labels = past[self._time].values[0] + np.arange(values.shape[-1])
+        whole = past.reindex({self._time: labels})
+        return whole.copy(data=values.reshape(whole.shape))
+
+    # Noise
+
+    def _weights(self, ages: int, cohorts: Floats) -> Floats:
+        """Give each cell its weight in the fit, or else the mean weight at the nearest age."""
+        weight = self._fitted.data["weight"].reset_coords(drop=True)
+        weight = weight.where(weight > 0)
+        wanted = self._first_age + np.arange(ages)
+        by_age = weight.dropna("age", how="all").mean(self._time)
+        own = weight.reindex({"age": wanted, self._time: cohorts})
+        return own.fillna(by_age.reindex(age=wanted, method="nearest")).values
+
+    def noise_of_rates(self, mx: xr.DataArray, rng: np.random.Generator) -> Floats:
+        """Draw the noise that observations add to these single-age rates."""
+        places = self._places(mx["age"].values)
+        ages = int(places[-1]) + 1
+        variance = self.equation(self.averaged, ages).noise[..., None]
+        sd = np.sqrt(variance / self._weights(ages, mx[self._time].values))
+        noise = sd * rng.standard_normal(sd.shape)
+        if self.averaged:  # A rate is the step in tau times the average force.
+            tau = np.arange(1, ages + 1)[:, None]
+            noise = np.diff(tau * noise, axis=1, prepend=0)
+        return noise[:, places].reshape(mx.shape)
+
+    def standardised_residuals(self) -> Floats:
+        """Whiten each cohort's mean residuals by the symmetric root of H + b R b'.
+
+        H is the covariance of the noise, and R that of a step of the states.
+        """
+        panel = panel_of(self._fitted.observations)
+        equation = self.equation(self.averaged)
+        errors = panel.y - equation.mean(self.states).mean(axis=0).T
+        noise = equation.noise.mean(axis=0)
+        result = np.full(panel.y.shape, np.nan)
+        for t, weight in enumerate(panel.weight):
+            seen = weight > 0
+            b = equation.b[:, seen]
+            R = self.dynamics.covariance_after(self.states[..., t])
+            mean_bRb = np.tensordot(b @ R, b, ((0, 2), (0, 2))) / len(b)
+            values, vectors = np.linalg.eigh(mean_bRb + np.diag(noise[seen] / weight[seen]))
+            result[t, seen] = vectors @ (errors[t, seen] @ vectors / np.sqrt(values))
+        return result.T
+
+    # Negative rates
 
     def probability_negative(self, horizon: int, averaged: bool) -> Floats:
         """Return the chance, by age, that the observation without its noise is below 0."""
-        a, b, _ = self.equation(averaged)
-        if self._square_root:
-            return np.zeros(a.shape[1])
-        mean = (
-            a + (b @ (np.exp(-self._all.kappa * horizon) * self.states[..., -1])[..., None])[..., 0]
-        )
-        return special.ndtr(-mean / np.sqrt((b @ self._covariance(horizon) * b).sum(axis=-1))).mean(
-            axis=0
-        )
+        if self.dynamics.square_root:
+            return np.zeros(self._fitted.data.sizes["age"])
+        equation = self.equation(averaged)
+        state = self.dynamics.mean_after(self.states[..., -1], horizon)
+        mean = equation.mean(state[..., None])[..., 0]
+        covariance = self.dynamics.gaussian_covariance(horizon)
+        variance = (equation.b @ covariance * equation.b).sum(axis=-1)
+        return special.ndtr(-mean / np.sqrt(variance)).mean(axis=0)
 
-    def standardised_residuals(self) -> Floats:
-        """Whiten each cohort's mean residuals by the symmetric root of H + b R b'."""
-        panel, s = panel_of(self._fitted.observations), self._all
-        a, b, noise = self.equation(panel.averaged)
-        errors, result = (
-            panel.y - (a[..., None] + b @ self.states).mean(axis=0).T,
-            np.full(panel.y.shape, np.nan),
-        )
-        for t, (error, weight) in enumerate(zip(errors, panel.weight, strict=True)):
-            step = self._covariance(1)
-            if self._square_root:
-                level = s.theta * -np.expm1(-s.kappa) / 2 + np.exp(-s.kappa) * self.states[..., t]
-                step = s.Sigma**2 * (special.exprel(-s.kappa) * level)[..., None]
-            seen = weight > 0
-            shared = np.tensordot(b[:, seen] @ step, b[:, seen], ((0, 2), (0, 2))) / len(b)
-            values, vectors = np.linalg.eigh(
-                shared + np.diag(noise.mean(axis=0)[seen] / weight[seen])
+    def doubt_of_signs(self) -> str | None:
+        """Describe the negative rates that an estimate gives or is likely to give, if any."""
+        chance = self.probability_negative(_LOOK_AHEAD, self.averaged).max()
+        lowest = self.rates(self.states).min()
+        if lowest < 0 or chance > _DOUBTFUL_CHANCE:
+            return (
+                f"its lowest fitted rate is {lowest:.2g}, and {_LOOK_AHEAD} {self._time}s ahead "
+                f"their chance is up to {chance:.0%}"
             )
-            result[t, seen] = vectors @ (error[seen] @ vectors / np.sqrt(values))
-        return result.T
-
-    def log_likelihoods(self) -> Floats:
-        panel, starts = (
-            panel_of(self._fitted.observations),
-            np.array(self._fitted.draws("x0"), order="C"),
-        )
-        known, smooth = np.full(starts.shape[1], kalman.KNOWN_VARIANCE), self._fitted.is_posterior
-        runs = (
-            kalman.run(system, panel, x0, known, smooth, False, kalman.IGNORE, panel.y)
-            for system, x0 in zip(self.systems, starts, strict=True)
-        )
-        return np.array(list(map(kalman.log_likelihood, runs)))
+        return None
 
 
 def report_negative(mx: xr.DataArray) -> None:
     """Say how many rates are negative; they stay as they are."""
     if share := float((mx.values < 0).mean()):
         warn(
-            f"{100 * share:.2g}% of these rates are negative, as a Gaussian affine model "
-            "allows. They are kept, so survival "
-            "can rise with age. See probability_negative; CIR has no negative rates.",
+            f"{100 * share:.2g}% of these rates are negative, as a Gaussian affine model allows. "
+            "They are kept, so survival can rise with age. See probability_negative; CIR has no "
+            "negative rates.",
             FitWarning,
         )
