@@ -1,18 +1,24 @@
 """Several populations together."""
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mortality_pp as mpp
 
 from proofs import assert_agrees_with_nuts, assert_same_density
 from support import QUIET, danes, point, short_fit, thinned
-from surface_proofs import surface_geweke_passes
+from surface_proofs import assert_density_is, log_ar1, log_scale_prior, surface_geweke_passes
 
 BOTH = danes((60, 89), sex=None)
 SMALL = danes((70, 76), (2000, 2012), None)
+FOUR = xr.concat(
+    [SMALL, SMALL.assign(deaths=SMALL["deaths"].copy(data=SMALL["deaths"].values[:, ::-1]))],
+    xr.DataArray(["a", "b"], dims="land", name="land"),
+)
 MODELS = [
     mpp.LiLee(),
     mpp.LiLee(True, likelihood="negative_binomial", specific_process=mpp.ARIMA(1, 0, 0)),
@@ -24,6 +30,86 @@ MODELS = [
 @pytest.mark.parametrize("model", MODELS)
 def test_log_density_is_the_graphs(model):
     assert_same_density(model, SMALL.where((SMALL["year"] < 2011) | (SMALL["sex"] == "male")))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mpp.LiLee(specific_process=mpp.ARIMA(2, 0, 1)),
+        mpp.LiLee(priors={"specific_sigma_3": mpp.Prior("InverseGamma", alpha=3, beta=0.5)}),
+        mpp.CommonAgeEffect(),
+    ],
+)
+def test_log_density_with_two_keys_and_an_offset(model):
+    offset = np.random.default_rng(0).normal(0, 0.05, FOUR["deaths"].shape)
+    assert_same_density(model, FOUR.assign(offset=FOUR["deaths"].copy(data=offset)))
+
+
+def test_the_density_of_li_lee_is_the_cards():
+    # The first estimates, which centre and scale the priors.
+    engine, data = mpp.LiLee()._bind(SMALL, None)
+    design, pilot, _, _ = engine._problem(data)._setup
+    first_B = pilot.values[design.positions("B")]
+    first_beta = pilot.values[design.positions("beta")].reshape(2, -1).T
+    common_size = np.sqrt(np.mean(first_B**2))
+    own_size = np.sqrt(np.mean(first_beta**2, axis=0))
+
+    def card(alpha, B, drift, sigma, K, beta, specific_sigma, specific_ar, kappa):
+        log_mx = alpha[:, None] + np.outer(B, K)[..., None] + beta[:, None] * kappa
+        return [
+            stats.poisson.logpmf(data["deaths"], data["exposure"] * np.exp(log_mx)),
+            stats.norm.logpdf(alpha, pilot.level.T, 2),
+            stats.norm.logpdf(B, first_B.mean(), common_size),
+            stats.norm.logpdf(drift, 0, 0.05 / common_size),
+            log_scale_prior(sigma, median=0.02 / common_size),
+            stats.norm.logpdf(np.diff(K), drift, sigma),
+            stats.norm.logpdf(K, 0, 30 / common_size),
+            stats.norm.logpdf(beta, first_beta.mean(axis=0), own_size),
+            log_scale_prior(specific_sigma, median=0.02 / own_size),
+            stats.norm.logpdf(np.arctanh(specific_ar), 0, 1),
+            list(map(log_ar1, kappa.T, specific_ar[0], specific_sigma)),
+            stats.norm.logpdf(kappa, 0, 30 / own_size),
+        ]
+
+    assert_density_is(card, mpp.LiLee(), SMALL)
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (mpp.LiLee(), SMALL),
+        (mpp.LiLee(True, specific_process=mpp.ARIMA(2, 0, 0), likelihood="binomial"), FOUR),
+        (mpp.CommonAgeEffect(), FOUR),
+        (mpp.CommonAgeEffect(False, priors={"drift_2": pm.Normal.dist(0, 0.1)}), SMALL),
+    ],
+)
+def test_the_check_passes(model, data):
+    mpp.testing.check_model(model, data, method="mcmc")
+
+
+def test_each_populations_index_is_drawn_from_its_own_process():
+    priors = {
+        "specific_sigma_1": mpp.Prior("LogNormal", mu=np.log(0.1), sigma=1e-6),
+        "specific_sigma_2": mpp.Prior("LogNormal", mu=np.log(0.5), sigma=1e-6),
+        "specific_ar": mpp.Prior("Normal", mu=0, sigma=1e-6),
+    }
+    graph = mpp.LiLee(priors=priors).build(SMALL)
+    kappa = pm.draw(graph["kappa"], 100, random_seed=1, mode="FAST_COMPILE")
+    assert_allclose(kappa.sum(axis=1), 0, atol=1e-9)
+    assert_allclose(np.sqrt(kappa.var(axis=1, ddof=1).mean(axis=0)), [0.1, 0.5], rtol=0.1)
+
+
+def test_a_subclass_adds_a_covariate_to_every_population():
+    class WithHeat(mpp.LiLee):
+        def log_rates(self, data):
+            effect = pm.Normal("effect", 0, 0.1, dims="sex")
+            return super().log_rates(data) + effect * data["heat"].values[:, None]
+
+    years = np.arange(2000, 2018)
+    heat = xr.DataArray(np.random.default_rng(0).normal(size=years.size), {"year": years})
+    future = heat.sel(year=slice(2013, None)).to_dataset(name="heat")
+    data = danes((70, 72), (2007, 2012), None).assign(heat=heat)
+    mpp.testing.check_model(WithHeat(True), data, covariates=future)
 
 
 def test_draws_agree_with_nuts():

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from inspect import signature
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,9 +52,9 @@ class SeriesFit(NamedTuple):
                     "some mix of the indexes has no shocks. Use more years, or a process for each."
                 )
         if self.order.p and _has_unit_root(self.parameters["ar"]):
-            found["ar"] = "the series is barely stationary. Raise d, or lower p."
+            found["ar"] = "the series is barely stationary. Try another order."
         if self.order.q and _has_unit_root(-self.parameters["ma"]):
-            found["ma"] = "the series is barely invertible. Lower d or q."
+            found["ma"] = "the series is barely invertible. Try a lower d or q."
         return found
 
 
@@ -97,14 +98,16 @@ def _state_space(series: Floats, order: Order, part: slice) -> "SARIMAX":
         exog=trend[part] if order.constant else None,
         order=order.pdq,
         use_exact_diffuse=True,
-        concentrate_scale=bool(order.p + order.q + order.constant),
+        concentrate_scale=True,
     )
 
 
 def _best_arima(series: Floats, order: Order, part: slice) -> "SARIMAXResults":
     """Climb from white noise, and from statsmodels' own start if there may be several maxima."""
     model = _state_space(series, order, part)
-    white_noise = np.zeros(model.k_params) if model.concentrate_scale else np.ones(1)
+    white_noise = np.zeros(model.k_params)
+    if not model.k_params:  # The variance is all there is, and it has a closed form.
+        return model.smooth(white_noise, cov_type="none")
     if order.constant:
         white_noise[0] = np.nan_to_num(np.nanmean(np.diff(series[part], order.d)))
     fits = [model.fit(white_noise, **_SEARCH_OPTIONS)]
@@ -127,9 +130,9 @@ def _fit_arima(series: Floats, window: np.ndarray, order: Order, gap: float) -> 
         whole = _state_space(series / scale, order, slice(None))
         expected = whole.smooth(best.params, cov_type="none").smoother_results.smoothed_forecasts[0]
     count = window.sum() - order.d
-    variance = best.scale if whole.concentrate_scale else best.params[-1]
-    variance *= count / (count - order.p - order.q - order.constant)
-    constant, ar, ma, _ = np.split(best.params, np.cumsum([order.constant, order.p, order.q]))
+    variance = best.scale * count / (count - best.params.size)
+    constant, ar, ma = np.split(best.params, np.cumsum([order.constant, order.p]))
+    ran_out = best.params.size and best.mle_retvals["warnflag"] == _TOO_MANY_ITERATIONS
     parameters = {
         order.constant_name: constant * scale / gap,
         "sigma": np.sqrt([variance / gap]) * scale,
@@ -140,7 +143,7 @@ def _fit_arima(series: Floats, window: np.ndarray, order: Order, gap: float) -> 
         order=order,
         parameters=parameters,
         filled=np.where(np.isnan(series), expected * scale, series)[None],
-        converged=best.mle_retvals["warnflag"] != _TOO_MANY_ITERATIONS and np.isfinite(best.llf),
+        converged=not ran_out and np.isfinite(best.llf),
     )
 
 
@@ -153,6 +156,8 @@ def needed_differences(series: Floats) -> int:
     from statsmodels.tools.sm_exceptions import InterpolationWarning
     from statsmodels.tsa.stattools import kpss
 
+    # Later versions of statsmodels return an object unless they are asked for a tuple.
+    as_tuple = {"result_object": False} if "result_object" in signature(kpss).parameters else {}
     for differences in (0, 1):
         differenced = np.diff(series, differences)
         if np.ptp(differenced) <= _ROUNDING * np.abs(series).max():
@@ -160,7 +165,7 @@ def needed_differences(series: Floats) -> int:
         lags = int(3 * math.sqrt(differenced.size) / 13)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InterpolationWarning)  # About the p-value, unused here.
-            statistic, _, _, critical_values = kpss(differenced, nlags=lags)
+            statistic, _, _, critical_values = kpss(differenced, nlags=lags, **as_tuple)
         if statistic <= critical_values["5%"]:
             return differences
     return 2

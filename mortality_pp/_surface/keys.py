@@ -56,7 +56,7 @@ class Keys:
 class AgeLast(Transform):
     """Samplers see an (age, keys) variable as the kernels do, one population after another."""
 
-    name = "age_last"
+    name = "agelast"  # PyMC cannot parse a transform's name that has an underscore.
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.moveaxis(value, 0, -1)
