@@ -14,22 +14,8 @@ from support import ROOT, danes, made_up, shared
 
 
 def test_forecast_of_the_danish_data(capsys):
-    assert (
-        main(
-            [
-                "forecast",
-                "--select",
-                "sex=male",
-                "--years",
-                "1990-2012",
-                "--horizon",
-                "12",
-                "--out",
-                "out",
-            ]
-        )
-        == 0
-    )
+    command = "forecast --select sex=male --years 1990-2012 --horizon 12 --out out"
+    assert main(command.split()) == 0
     assert "Converged" in capsys.readouterr().out
     names = {
         "fit.nc",
@@ -107,8 +93,15 @@ def test_the_commands_allow_for_a_growing_open_group(command):
     assert found == pytest.approx(float(mpp.life_expectancy(single)), abs=0.25)
 
 
+def test_interest_in_per_cent_is_doubted(capsys):
+    command = "graduate --ages 60-90 --select year=2012 --select sex=male --model gompertz"
+    assert main(f"{command} --method mle --no-report --interest 3".split()) == 0
+    assert "For 3%, write 0.03" in capsys.readouterr().err
+
+
 def test_labels_stay_text_in_tables_and_file_names():
     frame = danes((70, 89), (2000, 2012), None).to_dataframe().reset_index()
+    frame = frame.assign(**{"country/region": "DK"})
     frame.replace({"female": "=1+1", "male": "../up"}).to_csv("mine.csv", index=False)
     assert main(["forecast", "mine.csv", "--method", "mle", "--model", "M8(xc=110, clip=3)"]) == 0
     assert set(pd.read_csv("forecast/life_table.csv")["sex"]) == {"'=1+1", "../up"}
@@ -165,24 +158,8 @@ def test_graduate_writes_a_closed_table(options, capsys):
 
 
 def test_backtest_ranks_models(capsys):
-    assert (
-        main(
-            [
-                "backtest",
-                "--ages",
-                "60-79",
-                "--model",
-                "CBD",
-                "--model",
-                "M6(clip=3)",
-                "--method",
-                "mle",
-                "--horizon",
-                "5",
-            ]
-        )
-        == 0
-    )
+    command = "backtest --ages 60-79 --model CBD --model M6(clip=3) --method mle --horizon 5"
+    assert main(command.split()) == 0
     assert "Random walk by age" in capsys.readouterr().out
     assert set(pd.read_csv("backtest/scores.csv")["sex"]) == {"female", "male"}
     assert len(pd.read_csv("backtest/summary.csv")) == 8
@@ -216,22 +193,8 @@ def test_a_recipe_is_its_command_and_finds_its_data_beside_it(capsys):
     )
     Path("work/plan.toml").write_text(recipe)
     assert main(["run", "work/plan.toml"]) == 0
-    assert (
-        main(
-            [
-                "forecast",
-                "work/mine.csv",
-                "--select",
-                "sex=male",
-                "--model",
-                "CBD",
-                "--horizon",
-                "2",
-                "--no-report",
-            ]
-        )
-        == 0
-    )
+    command = "forecast work/mine.csv --select sex=male --model CBD --horizon 2 --no-report"
+    assert main(command.split()) == 0
     assert Path("plan/life_table.csv").read_text() == Path("forecast/life_table.csv").read_text()
     Path("work/plan.toml").write_text(recipe + "out = '/'")
     assert main(["run", "work/plan.toml"]) == 1

@@ -135,6 +135,7 @@ def test_a_table_that_ends_in_certain_death_is_closed(assumption):
     mx = xr.DataArray([0.1, 0.2, np.inf], coords={"age": [98, 99, 100]})
     table = mpp.life_table(mx, assumption)
     assert table["qx"][-1] == 1
+    assert table["ex"][-1] == table["Lx"][-1] == 0
     assert table["dx"].sum() == pytest.approx(100_000)
     assert table["ex"][0] == pytest.approx(
         float(mpp.life_expectancy(mx[:2], 98, max_age=100, assumption=assumption))
@@ -150,8 +151,9 @@ def test_prices_on_tables_that_end_in_certain_death_at_different_ages():
     assert_allclose(mpp.insurance(mx, 98, 0.05), 1 - due * 0.05 / 1.05)
 
 
-@pytest.mark.filterwarnings("ignore:.*a qx of 1")
-def test_a_published_table_that_ends_in_one_can_be_closed():
+def test_a_published_table_that_ends_in_one_is_priced_as_it_is_or_closed():
     q = np.append(-np.expm1(-FORCE[:80]), 1.0)
     table = mpp.read(pd.DataFrame({"age": AGES[:81], "qx": q}))
+    alive = np.append(1, np.cumprod(1 - q[45:]))
+    assert mpp.annuity(table, 65, 0.05) == pytest.approx(alive @ 1.05 ** -np.arange(alive.size))
     assert mpp.annuity(mpp.close(table), 65, 0.05) == pytest.approx(13.5498, abs=0.03)

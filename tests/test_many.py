@@ -55,10 +55,8 @@ def test_in_the_worker_of_a_pool_all_work_stays_in_the_process(monkeypatch):
     expected = work(cores=1)
     monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
     assert work(cores=2) == expected
-    assert (
-        main(["forecast", "--ages", "60-69", "--model", "CBD", "--method", "mle", "--no-report"])
-        == 0
-    )
+    command = "forecast --ages 60-69 --model CBD --method mle --no-report"
+    assert main(command.split()) == 0
 
 
 def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker():

@@ -74,7 +74,8 @@ def blend(
     >>> mpp.blend(ours, standard, ages=(80, 82)).values.round(3)
     array([0.1  , 0.149, 0.2  , 0.2  ])
     """
-    first, last = ages[0], ages[-1]
+    first = ages[0]
+    last = ages[-1]
     young = as_rates(mx).sel(age=slice(None, last))
     old = as_rates(other).sel(age=slice(first, None))
     count = _count_shared_groups(young, old, first, last)

@@ -52,6 +52,7 @@ def _groups_backwards(schedule: Schedule, assumption: str, sex: str | None) -> I
     """Yield the age groups, oldest first."""
     check_choice("assumption", assumption, _ASSUMPTIONS)
     early_ax = early_years_lived(schedule, sex) if assumption == "hmd" else {}
+    ends_in_certain_death = (schedule.rates[-1] >= CERTAIN_DEATH).any()
     for position, width in reversed(list(enumerate(schedule.widths))):
         rate = schedule.rates[position]
         if assumption == "hmd" and np.isfinite(width):
@@ -59,6 +60,8 @@ def _groups_backwards(schedule: Schedule, assumption: str, sex: str | None) -> I
         else:
             lived = years_lived(rate, width)
         q = np.minimum(lived * rate, 1) if np.isfinite(width) else np.ones_like(rate)
+        if ends_in_certain_death:
+            lived = np.where(rate >= CERTAIN_DEATH, 0.0, lived)
         yield _Group(position=position, width=width, q=q, lived=lived)
 
 
