@@ -1,4 +1,7 @@
-"""Gaussians whose precision is banded. Row i of a band holds the entries (i, i), (i, i - 1), ..."""
+"""Gaussians whose precision P = L L' is banded.
+
+Row i of a band holds the entries (i, i), (i, i - 1), ... of the matrix.
+"""
 
 import math
 
@@ -6,92 +9,118 @@ import numpy as np
 
 from .jit import Floats, kernel
 
+# Logarithms are dear, and a product of so many pivots cannot overflow.
+_PIVOTS_PER_LOG = 8
+
 
 @kernel
 def factorise(band: Floats) -> float:
-    """Factorise in place, with the diagonal inverted; return half the log determinant."""
+    """Overwrite P with its Cholesky factor L, whose diagonal is stored inverted; return log |L|.
+
+    L[i, j] = (P[i, j] - sum_{k<j} L[i, k] L[j, k]) / L[j, j]
+    L[i, i] = sqrt(P[i, i] - sum_{k<i} L[i, k]^2)
+    """
     size, width = band.shape
-    product, result = 1.0, 0.0
+    log_determinant = 0.0
+    product = 1.0
     for i in range(size):
         reach = min(i, width - 1)
         pivot = band[i, 0]
-        for j in range(reach, 0, -1):
-            entry = band[i, j]
-            for k in range(j + 1, reach + 1):
-                entry -= band[i, k] * band[i - j, k - j]
-            band[i, j] = entry * band[i - j, 0]
-            pivot -= band[i, j] ** 2
+        for lag in range(reach, 0, -1):
+            entry = band[i, lag]
+            for further in range(lag + 1, reach + 1):
+                entry -= band[i, further] * band[i - lag, further - lag]
+            band[i, lag] = entry * band[i - lag, 0]
+            pivot -= band[i, lag] ** 2
         band[i, 0] = 1 / math.sqrt(pivot)
         product *= band[i, 0]
-        if i % 8 == 7 or i == size - 1:  # Logarithms are dear, and eight factors cannot overflow.
-            product, result = 1.0, result - math.log(product)
-    return result
+        if i % _PIVOTS_PER_LOG == _PIVOTS_PER_LOG - 1 or i == size - 1:
+            log_determinant -= math.log(product)
+            product = 1.0
+    return log_determinant
 
 
 @kernel
 def forward(factor: Floats, columns: Floats) -> None:
-    """Multiply (entry, column) in place by the factor's inverse."""
+    """Multiply (entry, column) in place by L^-1."""
     for i in range(factor.shape[0]):
-        for j in range(1, min(i, factor.shape[1] - 1) + 1):
-            for c in range(columns.shape[1]):
-                columns[i, c] -= factor[i, j] * columns[i - j, c]
-        for c in range(columns.shape[1]):
-            columns[i, c] *= factor[i, 0]
+        for lag in range(1, min(i, factor.shape[1] - 1) + 1):
+            for column in range(columns.shape[1]):
+                columns[i, column] -= factor[i, lag] * columns[i - lag, column]
+        for column in range(columns.shape[1]):
+            columns[i, column] *= factor[i, 0]
 
 
 @kernel
 def backward(factor: Floats, vector: Floats) -> None:
-    """Multiply a vector in place by the inverse of the factor's transpose."""
+    """Multiply a vector in place by L'^-1."""
     for i in range(factor.shape[0] - 1, -1, -1):
         vector[i] *= factor[i, 0]
-        for j in range(1, min(i, factor.shape[1] - 1) + 1):
-            vector[i - j] -= factor[i, j] * vector[i]
+        for lag in range(1, min(i, factor.shape[1] - 1) + 1):
+            vector[i - lag] -= factor[i, lag] * vector[i]
 
 
 @kernel
 def _gram(columns: Floats) -> Floats:
+    """Return the columns' inner products, as a band of full width."""
     count = columns.shape[1]
     band = np.zeros((count, count))
-    for a in range(count):
-        for b in range(a + 1):
+    for later in range(count):
+        for earlier in range(later + 1):
             total = 0.0
             for i in range(columns.shape[0]):
-                total += columns[i, a] * columns[i, b]
-            band[a, a - b] = total
+                total += columns[i, later] * columns[i, earlier]
+            band[later, later - earlier] = total
     return band
 
 
 @kernel
 def log_integral(band: Floats, columns: Floats) -> float:
-    """Integrate exp(g'x - x'Px / 2) over the x orthogonal to all but the last of `columns`, g.
+    """Integrate exp(g'x - x'Px / 2) over the x with C'x = 0, where `columns` is (C, g).
 
-    The result is a logarithm, up to a constant. Both arguments are left ready for `draw`.
+    With U = L^-1 C and u = L^-1 g, the logarithm of that is, up to a constant,
+
+        -log |L| - log |U'U| / 2 + |u less its projection on U|^2 / 2.
+
+    Both arguments are left ready for `draw`.
     """
     result = -factorise(band)
     forward(band, columns)
-    gram, last = _gram(columns), columns.shape[1] - 1
+    gram = _gram(columns)
+    last = columns.shape[1] - 1
     unexplained = gram[last, 0]
     factorise(gram)
-    for a in range(last):
-        result += math.log(gram[a, 0])
-        unexplained -= gram[last, last - a] ** 2
+    for constraint in range(last):
+        result += math.log(gram[constraint, 0])
+        unexplained -= gram[last, last - constraint] ** 2
     return result + 0.5 * unexplained
 
 
 @kernel
+def _orthogonalise(columns: Floats) -> None:
+    """Take from each column its projection on those before it (Gram-Schmidt)."""
+    size, count = columns.shape
+    for earlier in range(count - 1):
+        for later in range(earlier + 1, count):
+            along = 0.0
+            squared_length = 0.0
+            for i in range(size):
+                along += columns[i, earlier] * columns[i, later]
+                squared_length += columns[i, earlier] ** 2
+            for i in range(size):
+                columns[i, later] -= along / squared_length * columns[i, earlier]
+
+
+@kernel
 def draw(factor: Floats, columns: Floats, rng: np.random.Generator) -> Floats:
-    """Draw from the Gaussian that `log_integral` has just integrated. This spoils `columns`."""
-    size, last = columns.shape[0], columns.shape[1] - 1
-    for i in range(size):
+    """Draw from the Gaussian that `log_integral` has just integrated. This spoils `columns`.
+
+    x = L'^-1 (u + noise, less its projection on U)
+    """
+    last = columns.shape[1] - 1
+    for i in range(columns.shape[0]):
         columns[i, last] += rng.standard_normal()
-    for a in range(last):  # Gram-Schmidt takes the forbidden directions out of the last column.
-        for b in range(a + 1, last + 1):
-            along, length = 0.0, 0.0
-            for i in range(size):
-                along += columns[i, a] * columns[i, b]
-                length += columns[i, a] ** 2
-            for i in range(size):
-                columns[i, b] -= along / length * columns[i, a]
+    _orthogonalise(columns)
     result = columns[:, last].copy()
     backward(factor, result)
     return result

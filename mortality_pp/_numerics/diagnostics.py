@@ -12,6 +12,12 @@ from .jit import Floats, Ints, kernel
 from .linear import dot, total
 
 
+def _score_table(size: int) -> Floats:
+    """Return Blom's normal scores of the ranks 1, 1.5, 2, ..., `size`. Ties give the halves."""
+    ranks = np.arange(2 * size - 1) / 2 + 1
+    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
+
+
 @kernel
 def _normal_scores(values: Floats, order: Ints, table: Floats) -> Floats:
     """Replace values by the normal score of their rank, averaging the ranks of ties."""
@@ -31,65 +37,83 @@ def _normal_scores(values: Floats, order: Ints, table: Floats) -> Floats:
 def _fold(values: Floats, order: Ints) -> tuple[Floats, Ints]:
     """Return distances from the median and their order, by merging the two sorted halves."""
     size = values.size
-    median = 0.5 * (values[order[size // 2 - 1]] + values[order[size // 2]])
-    distance, merged = np.empty(size), np.empty(size, np.int64)
+    below = size // 2 - 1
+    above = size // 2
+    median = 0.5 * (values[order[below]] + values[order[above]])
+    distance = np.empty(size)
     for i in range(size):
         distance[i] = abs(values[i] - median)
-    below, above = size // 2 - 1, size // 2
+    merged = np.empty(size, np.int64)
     for i in range(size):
         if above == size or (below >= 0 and distance[order[below]] <= distance[order[above]]):
-            merged[i], below = order[below], below - 1
+            merged[i] = order[below]
+            below -= 1
         else:
-            merged[i], above = order[above], above + 1
+            merged[i] = order[above]
+            above += 1
     return distance, merged
 
 
 @kernel
 def _centre_chains(chains: Floats) -> tuple[float, float]:
-    """Centre each chain in place; return the within-chain and the pooled variance."""
+    """Centre each chain in place; return the within-chain and the pooled variance.
+
+    pooled = within (length - 1) / length + the variance of the chains' means
+    """
     count, length = chains.shape
-    means, within, between = np.empty(count), 0.0, 0.0
-    for c in range(count):
-        means[c] = total(chains[c]) / length
+    means = np.empty(count)
+    within = 0.0
+    for chain in range(count):
+        means[chain] = total(chains[chain]) / length
         for i in range(length):
-            chains[c, i] -= means[c]
-        within += dot(chains[c], chains[c]) / (count * (length - 1))
-    for c in range(count):
-        between += (means[c] - total(means) / count) ** 2 / (count - 1)
+            chains[chain, i] -= means[chain]
+        within += dot(chains[chain], chains[chain]) / (count * (length - 1))
+    between = 0.0
+    for chain in range(count):
+        between += (means[chain] - total(means) / count) ** 2 / (count - 1)
     return within, within * (length - 1) / length + between
 
 
 @kernel
 def _autocorrelation(chains: Floats, lag: int, within: float, pooled: float) -> float:
+    """Return 1 - (within - the mean autocovariance of the centred chains) / pooled."""
     covariance = 0.0
-    for c in range(chains.shape[0]):
-        covariance += dot(chains[c, lag:], chains[c]) / chains.size
+    for chain in range(chains.shape[0]):
+        covariance += dot(chains[chain, lag:], chains[chain]) / chains.size
     return 1 - (within - covariance) / pooled
 
 
 @kernel
 def _effective_size(chains: Floats, within: float, pooled: float) -> float:
-    """Sum autocorrelations in pairs while the pairs stay positive and falling (Geyer)."""
-    even, odd = 1.0, _autocorrelation(chains, 1, within, pooled)
-    time, ceiling, lag = -1.0, math.inf, 1
+    """Return the number of draws over the autocorrelation time, -1 + 2 sum_k rho[k].
+
+    The sum takes pairs of lags while they stay positive, and makes them fall (Geyer 1992).
+    """
+    even = 1.0
+    odd = _autocorrelation(chains, 1, within, pooled)
+    time = -1.0
+    lowest_pair = math.inf
+    lag = 1
     while lag < chains.shape[1] - 3 and even + odd > 0:
-        ceiling = min(ceiling, even + odd)
-        time += 2 * ceiling
+        lowest_pair = min(lowest_pair, even + odd)
+        time += 2 * lowest_pair
         even = _autocorrelation(chains, lag + 1, within, pooled)
         odd = _autocorrelation(chains, lag + 2, within, pooled)
         lag += 2
     if even > 0 or even + odd >= 0:
         time += even
-    return chains.size / max(time, 1 / math.log10(chains.size))
+    shortest_time = 1 / math.log10(chains.size)
+    return chains.size / max(time, shortest_time)
 
 
 @kernel
 def _diagnose(values: Floats, order: Ints, table: Floats, halves: int) -> tuple[float, float]:
+    """Return one parameter's R-hat, the worse of its bulk's and its tails', and its bulk ESS."""
     shape = (halves, values.size // halves)
     bulk = _normal_scores(values, order, table).reshape(shape)
     within, pooled = _centre_chains(bulk)
-    distance, merged = _fold(values, order)
-    tails = _normal_scores(distance, merged, table).reshape(shape)
+    distance, distance_order = _fold(values, order)
+    tails = _normal_scores(distance, distance_order, table).reshape(shape)
     tail_within, tail_pooled = _centre_chains(tails)
     rhat = math.sqrt(max(pooled / within, tail_pooled / tail_within))
     return rhat, _effective_size(bulk, within, pooled)
@@ -97,12 +121,11 @@ def _diagnose(values: Floats, order: Ints, table: Floats, halves: int) -> tuple[
 
 def rhat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
     """Diagnose an array (chain, draw, parameter) of at least four draws a chain."""
-    chains, length, count = draws.shape
+    chains, length, parameters = draws.shape
     half = length // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    columns = np.ascontiguousarray(split.reshape(-1, count).T, dtype=float)
-    size = columns.shape[1]
-    table = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-    found = [_diagnose(column, column.argsort(), table, 2 * chains) for column in columns]
+    by_parameter = np.ascontiguousarray(split.reshape(-1, parameters).T, dtype=float)
+    table = _score_table(by_parameter.shape[1])
+    found = [_diagnose(values, values.argsort(), table, 2 * chains) for values in by_parameter]
     rhat, ess = np.array(found).T
     return rhat, ess

@@ -1,6 +1,10 @@
 """Forward filtering and backward sampling for the conjugate discount model.
 
-Every covariance is V times a constant, so the filter runs once, with V = 1.
+    y[x] = F' state[x] + noise,          of variance V / weight[x]
+    state[x] = G state[x-1] + shock,     of covariance V W[x]
+
+Every covariance is V times a constant, so the filter runs once, with V = 1. Given the data up
+to x, state[x] then has the mean m[x] and the covariance C[x].
 """
 
 import math
@@ -12,7 +16,7 @@ from .jit import Floats, kernel
 
 
 class System(NamedTuple):
-    """y = F'state + noise, and state = G state + shock, from a state before the first age."""
+    """F and G, and the distribution of the state before the first age."""
 
     F: Floats
     G: Floats
@@ -32,58 +36,93 @@ class Backward(NamedTuple):
     squares: float
 
 
+class _Update(NamedTuple):
+    """The gain of an observation, the covariance after it, and its one-step error's precision."""
+
+    gain: Floats
+    covariance: Floats
+    precision: float
+
+
 def square_roots(covariances: Floats) -> Floats:
-    """Factorise covariances that may be singular."""
+    """Return R with R R' equal to each covariance, which may be singular."""
     values, vectors = np.linalg.eigh(covariances)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
-def _observed(covariance: Floats, F: Floats, weight: float) -> tuple[Floats, Floats, float]:
-    """Return the gain, the covariance after an observation, and the error's precision."""
-    precision = weight / (1 + weight * float(F @ covariance @ F))
-    gain = covariance @ F * precision
+def _predict(system: System, covariance: Floats, shock: Floats) -> Floats:
+    """Return R = G C G' + W, the covariance of the next state before it is observed."""
+    return system.G @ covariance @ system.G.T + shock
+
+
+def _update(system: System, predicted: Floats, weight: float) -> _Update:
+    """Observe a state of covariance R. This is Joseph's form, which rounding keeps positive.
+
+    Q = F'R F + 1 / weight,    A = R F / Q,    C = (I - A F') R (I - A F')' + A A' / weight
+    """
+    F = system.F
+    precision = weight / (1 + weight * float(F @ predicted @ F))
+    gain = predicted @ F * precision
     rest = np.eye(F.size) - np.outer(gain, F)
     noise = np.outer(gain, gain) / weight if weight else 0.0
-    return gain, rest @ covariance @ rest.T + noise, precision
+    return _Update(gain, rest @ predicted @ rest.T + noise, precision)
 
 
 def shock_covariances(system: System, discounts: Floats) -> Floats:
-    """Return W / V for the step into each age, and for one more, as if every age were observed."""
-    covariance, shocks = system.covariance, []
+    """Return W for the step into each age, and for one more, as if every age were observed.
+
+    W[x] = C[x-1] (1 - discount[x]) / discount[x]
+    """
+    covariance = system.covariance
+    shocks = []
     for discount in np.append(discounts, discounts[-1]):
-        shocks.append(covariance * (1 - discount) / discount)
-        covariance = _observed(system.G @ covariance @ system.G.T + shocks[-1], system.F, 1.0)[1]
+        shock = covariance * (1 - discount) / discount
+        shocks.append(shock)
+        covariance = _update(system, _predict(system, covariance, shock), 1.0).covariance
     return np.array(shocks)
+
+
+def _backward_plan(G: Floats, m: Floats, C: Floats, W: Floats, squares: float) -> Backward:
+    """Condition each filtered state on the next, into which the shock has the covariance W.
+
+    B = C G' (G C G' + W)^-1
+    mean = (I - B G) m + B next,    covariance = (I - B G) C (I - B G)' + B W B'
+    """
+    gains = np.linalg.solve(G @ C @ G.T + W, G @ C).mT.copy()
+    gains[-1] = 0.0  # No state follows the last.
+    rest = np.eye(len(G)) - gains @ G
+    offsets = (rest @ m[..., None])[..., 0].copy()
+    roots = square_roots(rest @ C @ rest.mT + gains @ W @ gains.mT)
+    return Backward(offsets, gains, np.ascontiguousarray(roots), squares)
 
 
 def forward_filter(system: System, shocks: Floats, y: Floats, weight: Floats) -> Backward:
     """Filter observations of variance V / `weight`; one of weight 0 is missing."""
     F, G, mean, covariance = system
-    means, covariances, squares = [], [], 0.0
-    for shock, value, importance in zip(shocks, y, weight, strict=False):
-        gain, covariance, precision = _observed(G @ covariance @ G.T + shock, F, importance)
-        error = value - F @ G @ mean
-        mean, squares = G @ mean + gain * error, squares + precision * error**2
+    means = []
+    covariances = []
+    squares = 0.0
+    for x in range(y.size):
+        predicted = _predict(system, covariance, shocks[x])
+        gain, covariance, precision = _update(system, predicted, weight[x])
+        error = y[x] - F @ G @ mean
+        mean = G @ mean + gain * error
+        squares += precision * error**2
         means.append(mean)
         covariances.append(covariance)
-    m, C, W = np.array(means), np.array(covariances), shocks[1 : y.size + 1]
-    gains = np.linalg.solve(G @ C @ G.T + W, G @ C).mT.copy()
-    gains[-1] = 0.0
-    rest = np.eye(F.size) - gains @ G
-    roots = square_roots(rest @ C @ rest.mT + gains @ W @ gains.mT)
-    return Backward(
-        (rest @ m[..., None])[..., 0].copy(), gains, np.ascontiguousarray(roots), squares
-    )
+    next_shocks = shocks[1 : y.size + 1]
+    return _backward_plan(G, np.array(means), np.array(covariances), next_shocks, squares)
 
 
 @kernel
 def backward_sample(
     plan: Backward, shape: float, scale: float, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw V from its inverse-gamma posterior, and then whole curves of states."""
+    """Draw V ~ InverseGamma(shape, scale + squares / 2), and then whole curves of states."""
     offsets, gains, roots, squares = plan
     ages, size = offsets.shape
-    variances, states = np.empty(count), np.zeros((count, ages + 1, size))
+    variances = np.empty(count)
+    states = np.zeros((count, ages + 1, size))  # The last age's "next" state is a row of zeros.
     for draw in range(count):
         variances[draw] = (scale + 0.5 * squares) / rng.standard_gamma(shape)
         for x in range(ages - 1, -1, -1):
@@ -91,7 +130,6 @@ def backward_sample(
                 noise = math.sqrt(variances[draw]) * rng.standard_normal()
                 states[draw, x, j] += offsets[x, j]
                 for i in range(size):
-                    states[draw, x, i] += (
-                        gains[x, i, j] * states[draw, x + 1, j] + roots[x, i, j] * noise
-                    )
+                    from_next = gains[x, i, j] * states[draw, x + 1, j]
+                    states[draw, x, i] += from_next + roots[x, i, j] * noise
     return variances, states[:, :ages]

@@ -1,17 +1,41 @@
-"""Hamiltonian moves that are exact for the Gaussian part of a posterior."""
+"""Hamiltonian moves that are exact for the Gaussian part of a posterior.
+
+The momentum is standard normal. With R'R the covariance of a Gaussian approximation, a step
+through `angle` is a kick, a drift and another kick:
+
+    momentum += tan(angle / 2) R gradient
+    values += sin(angle) R' momentum
+    momentum += tan(angle / 2) R gradient
+
+This turns that Gaussian exactly through the angle, wherever it is centred, so only the remainder
+of the posterior causes error. Each part is a shear: the map is reversible and keeps volume.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .jit import Floats, Ints, generic, kernel
 from .linear import Chart, dot, project, shift
 
+_Target = TypeVar("_Target")
+
+# After this angle a Gaussian's draw is independent of its start.
+QUARTER_TURN = math.pi / 2
 LARGEST_ANGLE = 1.1
-MOST_STEPS = 200
-DIVERGENCE = 1000.0
+_MOST_STEPS = 200
+# A path whose energy rises by this much has diverged; far beyond that it is given up at once.
+_DIVERGENCE = 1000.0
+_HOPELESS = 100 * _DIVERGENCE
+# However soft the priors become, a row of a root keeps this share of its precision.
+_LEAST_PRECISION = 0.2
+
+# The columns of a draw's statistics. The energy is the kinetic energy at the end of the draw's
+# last path, less the joint log density of all that was drawn.
+ACCEPTANCE, STEP_SIZE, STEPS, SWEEPS, DIVERGING, ENERGY = range(6)
+STATISTICS = ENERGY + 1
 
 
 class Root(NamedTuple):
@@ -30,8 +54,15 @@ class Root(NamedTuple):
 
     @classmethod
     def full(cls, chart: Chart, blocks: Floats, band: Floats) -> "Root":
-        blocks, band = (np.ascontiguousarray(part, dtype=np.float32) for part in (blocks, band))
-        return cls(chart, blocks, band, np.arange(band.shape[1]), np.zeros(band.shape[1]))
+        """Return a root that couples all the coordinates."""
+        size = band.shape[1]
+        return cls(
+            chart=chart,
+            blocks=np.ascontiguousarray(blocks, dtype=np.float32),
+            band=np.ascontiguousarray(band, dtype=np.float32),
+            coupled=np.arange(size),
+            diagonal=np.zeros(size),
+        )
 
 
 class Pace(NamedTuple):
@@ -43,22 +74,16 @@ class Pace(NamedTuple):
 
 
 class State(NamedTuple):
+    """A point, with its log density and the gradient of that."""
+
     values: Floats
     height: float
     gradient: Floats
 
 
 @kernel
-def record(stats: Floats, pace: Pace, steps: int, error: float) -> None:
-    """Add a path to a draw's acceptance rate, step size, steps, sweeps and divergence flag."""
-    stats[0] += math.exp(-max(error, 0.0)) / pace.sweeps
-    stats[1], stats[3] = pace.step_size, pace.sweeps
-    stats[2] += steps
-    stats[4] = 1.0 if error > DIVERGENCE else stats[4]
-
-
-@kernel
 def _gathered(root: Root, vector: Floats) -> Floats:
+    """Return the coupled entries, in single precision."""
     result = np.empty(root.coupled.size, np.float32)
     for i in range(result.size):
         result[i] = vector[root.coupled[i]]
@@ -66,7 +91,8 @@ def _gathered(root: Root, vector: Floats) -> Floats:
 
 
 @kernel
-def _scattered(root: Root, vector: Floats, coupled: Floats) -> Floats:
+def _completed(root: Root, vector: Floats, coupled: Floats) -> Floats:
+    """Return a product with `vector`, given its `coupled` entries. The diagonal gives the rest."""
     result = np.empty(vector.size)
     for i in range(result.size):
         result[i] = root.diagonal[i] * vector[i]
@@ -79,49 +105,58 @@ def _scattered(root: Root, vector: Floats, coupled: Floats) -> Floats:
 def times(root: Root, vector: Floats) -> Floats:
     """Return R v."""
     count, size = root.blocks.shape[:2]
-    single, result = _gathered(root, vector), np.empty(root.coupled.size, np.float32)
-    for b in range(count):
-        np.dot(root.blocks[b], single[b * size : (b + 1) * size], result[b * size : (b + 1) * size])
+    coupled = _gathered(root, vector)
+    product = np.empty(coupled.size, np.float32)
+    for block in range(count):
+        first = block * size
+        np.dot(root.blocks[block], coupled[first : first + size], product[first : first + size])
     if root.band.size:
-        np.dot(root.band, single, result[count * size :])
-    return _scattered(root, vector, result)
+        np.dot(root.band, coupled, product[count * size :])
+    return _completed(root, vector, product)
 
 
 @kernel
 def transposed_times(root: Root, vector: Floats) -> Floats:
     """Return R'v."""
     count, size = root.blocks.shape[:2]
-    single, result = _gathered(root, vector), np.zeros(root.coupled.size, np.float32)
-    for b in range(count):
-        np.dot(single[b * size : (b + 1) * size], root.blocks[b], result[b * size : (b + 1) * size])
+    coupled = _gathered(root, vector)
+    product = np.zeros(coupled.size, np.float32)
+    for block in range(count):
+        first = block * size
+        np.dot(coupled[first : first + size], root.blocks[block], product[first : first + size])
     if root.band.size:
-        shared = np.dot(single[count * size :], root.band)
-        for i in range(result.size):
-            result[i] += shared[i]
-    return _scattered(root, vector, result)
+        from_band = np.dot(coupled[count * size :], root.band)
+        for i in range(product.size):
+            product[i] += from_band[i]
+    return _completed(root, vector, product)
 
 
 @kernel
 def spreads(share: Floats, stiffness: Floats) -> Floats:
-    """Rescale the rows of a root, when parts of their precision grow by the factors `stiffness`."""
+    """Return factors for the rows of a root, when prior k's precision grows by `stiffness[k]`.
+
+    spread[j] = (1 + sum_k share[j, k] (stiffness[k] - 1))^(-1/2)
+    """
     result = np.empty(share.shape[0])
     for j in range(result.size):
         precision = 1.0
         for k in range(stiffness.size):
             precision += share[j, k] * (stiffness[k] - 1)
-        result[j] = 1 / math.sqrt(max(precision, 0.2))
+        result[j] = 1 / math.sqrt(max(precision, _LEAST_PRECISION))
     return result
 
 
 @kernel
 def _kick(root: Root, spread: Floats, momentum: Floats, gradient: Floats, size: float) -> None:
-    change = times(root, project(gradient, root.chart.blocks, root.chart.basis))
-    for i in range(change.size):
-        momentum[i] += size * spread[i] * change[i]
+    """momentum += size spread (R gradient)"""
+    force = times(root, project(gradient, root.chart.blocks, root.chart.basis))
+    for i in range(force.size):
+        momentum[i] += size * spread[i] * force[i]
 
 
 @kernel
 def _drift(root: Root, spread: Floats, values: Floats, momentum: Floats, size: float) -> None:
+    """values += R' (size spread momentum)"""
     velocity = np.empty(spread.size)
     for i in range(velocity.size):
         velocity[i] = size * spread[i] * momentum[i]
@@ -129,55 +164,79 @@ def _drift(root: Root, spread: Floats, values: Floats, momentum: Floats, size: f
 
 
 @kernel
-def path(step_size: float, duration: float, rng: np.random.Generator) -> tuple[float, int]:
-    """Choose the angle of a step, and their number.
+def _choose_path(pace: Pace, rng: np.random.Generator) -> tuple[float, int]:
+    """Return the angle of a step, and their number.
 
     Random lengths prevent resonance; random sizes let a chain leave a stiff region.
     """
-    turn = duration * (0.4 + rng.random() if duration > math.pi / 2 else 0.8 + 0.6 * rng.random())
-    angle = min(step_size * (0.5 + 0.5 * rng.random()), LARGEST_ANGLE)
-    steps = min(math.ceil(turn / angle), MOST_STEPS)
+    # Long paths vary more. A quarter turn is already about the best length.
+    long = pace.duration > QUARTER_TURN
+    stretch = 0.4 + rng.random() if long else 0.8 + 0.6 * rng.random()
+    turn = pace.duration * stretch
+    angle = min(pace.step_size * (0.5 + 0.5 * rng.random()), LARGEST_ANGLE)
+    steps = min(math.ceil(turn / angle), _MOST_STEPS)
     return min(angle, turn / steps), steps
 
 
-def move_for(
-    log_density: Callable[[Any, Floats, Floats], tuple[float, Floats]],
-) -> Callable[..., tuple[State, float]]:
-    """Build the move for ``log_density(target, values, hyper)``, which also returns its gradient.
+@kernel
+def _record(stats: Floats, pace: Pace, steps: int, error: float) -> None:
+    """Add a path, whose energy rose by `error`, to the statistics of its draw."""
+    if math.isnan(error):
+        error = math.inf
+    stats[ACCEPTANCE] += math.exp(-max(error, 0.0)) / pace.sweeps
+    stats[STEP_SIZE] = pace.step_size
+    stats[STEPS] += steps
+    stats[SWEEPS] = pace.sweeps
+    if error > _DIVERGENCE:
+        stats[DIVERGING] = 1.0
 
-    Kicks of tan(angle / 2) around a drift of sin(angle) turn a standard Gaussian
-    exactly through `angle`, wherever it is centred, so only the remainder of the
-    posterior causes error. Each part is a shear: the map is reversible and keeps volume.
-    """
+
+def move_for(
+    log_density: Callable[[_Target, Floats, Floats], tuple[float, Floats]],
+) -> Callable[..., tuple[State, float]]:
+    """Build the move for ``log_density(target, values, hyper)``, which also gives its gradient."""
 
     @generic
     def move(
-        target: Any,
+        target: _Target,
         root: Root,
         spread: Floats,
         state: State,
         hyper: Floats,
-        angle: float,
-        steps: int,
+        pace: Pace,
+        stats: Floats,
         rng: np.random.Generator,
     ) -> tuple[State, float]:
-        """Return the next state and the energy error. `spread` rescales the root's rows."""
+        """Follow one path and add it to `stats`; return the next state and its kinetic energy.
+
+        `spread` rescales the root's rows. The path's end is accepted with the chance
+        exp(-rise of the energy), where energy = |momentum|^2 / 2 - log density.
+        """
+        angle, steps = _choose_path(pace, rng)
         momentum = np.empty(spread.size)
         for i in range(momentum.size):
             momentum[i] = rng.standard_normal()
         values, height, gradient = state
-        energy = 0.5 * dot(momentum, momentum) - height
-        trial, half = values.copy(), math.tan(angle / 2)
+        kinetic = 0.5 * dot(momentum, momentum)
+        energy = kinetic - height
+
+        trial = values.copy()
+        half_kick = math.tan(angle / 2)
         for step in range(steps):
-            _kick(root, spread, momentum, gradient, 2 * half if step else half)
+            # The kick that ends one step is joined to that which begins the next.
+            _kick(root, spread, momentum, gradient, 2 * half_kick if step else half_kick)
             _drift(root, spread, trial, momentum, math.sin(angle))
             height, gradient = log_density(target, trial, hyper)
-            if not height > -energy - 100 * DIVERGENCE:
-                return state, math.inf
-        _kick(root, spread, momentum, gradient, half)
-        error = 0.5 * dot(momentum, momentum) - height - energy
+            if not height > -energy - _HOPELESS:
+                _record(stats, pace, steps, math.inf)
+                return state, kinetic
+        _kick(root, spread, momentum, gradient, half_kick)
+
+        trial_kinetic = 0.5 * dot(momentum, momentum)
+        error = trial_kinetic - height - energy
+        _record(stats, pace, steps, error)
         if rng.standard_exponential() > error:
-            return State(trial, height, gradient), error
-        return state, math.inf if math.isnan(error) else error
+            return State(trial, height, gradient), trial_kinetic
+        return state, kinetic
 
     return move

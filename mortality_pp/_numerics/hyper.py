@@ -2,11 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .jit import Floats, generic, kernel
+
+_Given = TypeVar("_Given")
+
+_LEAST_SPREAD = 0.003
+# Correlations from a short warm-up are noisy, and might make a singular matrix.
+_CORRELATION_KEPT = 0.93
+# These three are in units of a hyperparameter's spread.
+_WALK_SD = 1.8
+_LOGISTIC_SCALE = 0.65
+_SLICE_WIDTH = 6
 
 
 class Tuning(NamedTuple):
@@ -18,35 +28,49 @@ class Tuning(NamedTuple):
 
     @classmethod
     def around(cls, centres: Floats, spread: float) -> "Tuning":
+        """Return a first guess: one spread for all, and no correlation."""
         return cls(centres, np.full(centres.size, spread), np.eye(centres.size))
 
     @classmethod
     def from_draws(cls, draws: Floats) -> "Tuning":
-        centred = draws - draws.mean(axis=0)
-        spreads = np.maximum(centred.std(axis=0), 0.003)
-        correlation = 0.93 * (centred / spreads).T @ (centred / spreads) / len(draws)
+        """Learn from (draw, hyperparameter)."""
+        centres = draws.mean(axis=0)
+        centred = draws - centres
+        spreads = np.maximum(centred.std(axis=0), _LEAST_SPREAD)
+        standard = centred / spreads
+        correlation = _CORRELATION_KEPT * standard.T @ standard / len(draws)
         np.fill_diagonal(correlation, 1.0)
-        return cls(draws.mean(axis=0), spreads, correlation)
+        return cls(centres, spreads, correlation)
 
 
 @kernel
 def propose(
     centre: float, spread: float, old: float, independent: bool, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """Propose nearby, or from a logistic fit to the marginal; give the log Hastings ratio."""
+    """Propose nearby, or from a logistic fit q to the marginal.
+
+    Also returns the log Hastings ratio, log q(old) - log q(new).
+    """
     if not independent:
-        return old + 1.8 * spread * rng.standard_normal(), 0.0
-    chance, scale = rng.random(), 0.65 * spread
+        return old + _WALK_SD * spread * rng.standard_normal(), 0.0
+    scale = _LOGISTIC_SCALE * spread
+    chance = rng.random()
+    new = centre + scale * math.log(chance / (1 - chance))
     distance = abs(old - centre) / scale
-    correction = -distance - 2 * math.log1p(math.exp(-distance)) - math.log(chance * (1 - chance))
-    return centre + scale * math.log(chance / (1 - chance)), correction
+    log_q_old = -distance - 2 * math.log1p(math.exp(-distance))
+    log_q_new = math.log(chance * (1 - chance))
+    return new, log_q_old - log_q_new
 
 
 @kernel
 def whitened(tuning: Tuning, hyper: Floats, first: int, end: int) -> tuple[Floats, Floats]:
-    """Return uncorrelated directions for `hyper[first:end]`, one a column, and its coordinates."""
+    """Return uncorrelated directions for `hyper[first:end]`, one a column, and its coordinates.
+
+    These are the Cholesky factor L of the tuning's covariance, and L^-1 (hyper - centres).
+    """
     size = end - first
-    root, coordinates = np.zeros((size, size)), np.empty(size)
+    root = np.zeros((size, size))
+    coordinates = np.empty(size)
     for i in range(size):
         for j in range(i + 1):
             entry = tuning.correlation[first + i, first + j]
@@ -54,42 +78,48 @@ def whitened(tuning: Tuning, hyper: Floats, first: int, end: int) -> tuple[Float
             for k in range(j):
                 entry -= root[i, k] * root[j, k]
             root[i, j] = entry / root[j, j] if j < i else math.sqrt(entry)
-        rest = hyper[first + i] - tuning.centres[first + i]
+        unexplained = hyper[first + i] - tuning.centres[first + i]
         for j in range(i):
-            rest -= root[i, j] * coordinates[j]
-        coordinates[i] = rest / root[i, i]
+            unexplained -= root[i, j] * coordinates[j]
+        coordinates[i] = unexplained / root[i, i]
     return root, coordinates
 
 
-def scan_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., None]:
-    """Build a Gibbs scan of `hyper[first:end]` under ``log_density(given, hyper)``.
-
-    An independent proposal moves each far where its conditional is near its marginal.
-    A shrinking slice then moves it in any case.
-    """
+def scan_for(log_density: Callable[[_Given, Floats], float]) -> Callable[..., float]:
+    """Build a Gibbs scan of `hyper[first:end]` under ``log_density(given, hyper)``."""
 
     @generic
     def scan(
-        given: Any, tuning: Tuning, hyper: Floats, first: int, end: int, rng: np.random.Generator
-    ) -> None:
+        given: _Given, tuning: Tuning, hyper: Floats, first: int, end: int, rng: np.random.Generator
+    ) -> float:
+        """Update the hyperparameters in place, and return the log density where they end."""
         height = log_density(given, hyper)
-        for k in range(first, end if math.isfinite(height) else first):
-            old = hyper[k]
-            hyper[k], correction = propose(tuning.centres[k], tuning.spreads[k], old, True, rng)
+        if not math.isfinite(height):
+            return height
+        for k in range(first, end):
+            # An independent proposal moves far, where the conditional is near the marginal.
+            current = hyper[k]
+            hyper[k], hastings = propose(tuning.centres[k], tuning.spreads[k], current, True, rng)
             proposed = log_density(given, hyper)
-            if (
-                math.isfinite(proposed)
-                and rng.standard_exponential() > height - proposed - correction
-            ):
-                old, height = hyper[k], proposed
-            level, width = height - rng.standard_exponential(), 6 * tuning.spreads[k]
-            low = old - width * rng.random()
+            deficit = height - proposed - hastings
+            if math.isfinite(proposed) and rng.standard_exponential() > deficit:
+                current = hyper[k]
+                height = proposed
+
+            # A slice that shrinks towards the current value moves in any case (Neal 2003).
+            level = height - rng.standard_exponential()
+            width = _SLICE_WIDTH * tuning.spreads[k]
+            low = current - width * rng.random()
             high = low + width
             while True:
                 hyper[k] = low + (high - low) * rng.random()
                 height = log_density(given, hyper)
-                if level <= height < math.inf or hyper[k] == old:
+                if level <= height < math.inf or hyper[k] == current:
                     break
-                low, high = (hyper[k], high) if hyper[k] < old else (low, hyper[k])
+                if hyper[k] < current:
+                    low = hyper[k]
+                else:
+                    high = hyper[k]
+        return height
 
     return scan

@@ -1,15 +1,23 @@
-"""Log-likelihoods of cells as functions of their linear predictor, up to a constant."""
+"""Log-likelihoods of cells as functions of their linear predictor eta, up to a constant.
+
+A cell has the response y, the size n (its exposure, or its lives) and a weight, which
+multiplies its log-likelihood. The score is the derivative of that in eta.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, kernel
+from .jit import Floats, inlined, kernel
 from .linear import total
 from .vector_math import exp, log1p, log_rising
 
+# The families from the negative binomial on have a dispersion.
 POISSON, LOGIT, CLOGLOG, NEGATIVE_BINOMIAL, GAUSSIAN = range(5)
+# Caps on eta that keep a mean finite, and its square too.
+HIGHEST_ETA = 500.0
+HIGHEST_ETA_IN_CURVATURE = 200.0
 
 
 class Cells(NamedTuple):
@@ -21,38 +29,70 @@ class Cells(NamedTuple):
     weight: Floats
 
 
+@inlined
+def _poisson(y: float, n: float, eta: float) -> tuple[float, float]:
+    """Return y eta - n exp(eta), and the score."""
+    # Both terms share the cap, or a wild step would beat the true maximum.
+    log_rate = min(eta, HIGHEST_ETA)
+    mean = n * exp(log_rate)
+    return y * log_rate - mean, y - mean
+
+
+@inlined
+def _logit(y: float, n: float, eta: float) -> tuple[float, float]:
+    """Return the binomial's y eta - n log(1 + exp(eta)), and the score."""
+    odds = exp(eta)
+    softplus = max(log1p(odds), eta)  # Where `exp` stops growing, this goes on.
+    return y * eta - n * softplus, y - n * odds / (1 + odds)
+
+
+@inlined
+def _cloglog(y: float, n: float, eta: float) -> tuple[float, float]:
+    """Return y log(q) + (n - y) log(1 - q) for q = 1 - exp(-exp(eta)), and the score."""
+    force = exp(eta)
+    q = -math.expm1(-force)
+    spared = (n - y) * force
+    return y * math.log(q) - spared, y * force * (1 - q) / q - spared
+
+
+@inlined
+def _negative_binomial(y: float, n: float, eta: float, dispersion: float) -> tuple[float, float]:
+    """Return y eta - (y + dispersion) log(1 + n exp(eta) / dispersion), and the score."""
+    log_rate = min(eta, HIGHEST_ETA)
+    ratio = n * exp(log_rate) / dispersion
+    count = y + dispersion
+    return y * log_rate - count * log1p(ratio), y - count * ratio / (1 + ratio)
+
+
 @kernel
 def log_likelihood(cells: Cells, eta: Floats, log_dispersion: float, score: Floats) -> float:
-    """Return the terms that involve `eta`, and write their derivatives to `score`."""
+    """Return the terms that involve `eta`, and write their derivatives to `score`.
+
+    The Gaussian's dispersion is its sd. Each family has a loop of its own, which can vectorise.
+    """
     family, response, size, weight = cells
     terms = np.empty(eta.size)
     dispersion = math.exp(log_dispersion)
     if family == POISSON:
         for i in range(eta.size):
-            # Both terms share the cap, or a wild step would beat the true maximum.
-            log_rate = min(eta[i], 500.0)
-            mean = size[i] * exp(log_rate)
-            terms[i] = weight[i] * (response[i] * log_rate - mean)
-            score[i] = weight[i] * (response[i] - mean)
+            term, slope = _poisson(response[i], size[i], eta[i])
+            terms[i] = weight[i] * term
+            score[i] = weight[i] * slope
     elif family == LOGIT:
         for i in range(eta.size):
-            odds = exp(eta[i])
-            softplus = max(log1p(odds), eta[i])
-            terms[i] = weight[i] * (response[i] * eta[i] - size[i] * softplus)
-            score[i] = weight[i] * (response[i] - size[i] * odds / (1 + odds))
+            term, slope = _logit(response[i], size[i], eta[i])
+            terms[i] = weight[i] * term
+            score[i] = weight[i] * slope
     elif family == CLOGLOG:
         for i in range(eta.size):
-            force = exp(eta[i])
-            q = -math.expm1(-force)
-            spared = (size[i] - response[i]) * force
-            terms[i] = weight[i] * (response[i] * math.log(q) - spared)
-            score[i] = weight[i] * (response[i] * force * (1 - q) / q - spared)
+            term, slope = _cloglog(response[i], size[i], eta[i])
+            terms[i] = weight[i] * term
+            score[i] = weight[i] * slope
     elif family == NEGATIVE_BINOMIAL:
         for i in range(eta.size):
-            ratio = size[i] * exp(min(eta[i], 500.0)) / dispersion
-            count = response[i] + dispersion
-            terms[i] = weight[i] * (response[i] * min(eta[i], 500.0) - count * log1p(ratio))
-            score[i] = weight[i] * (response[i] - count * ratio / (1 + ratio))
+            term, slope = _negative_binomial(response[i], size[i], eta[i], dispersion)
+            terms[i] = weight[i] * term
+            score[i] = weight[i] * slope
     else:
         for i in range(eta.size):
             error = response[i] - eta[i]
@@ -63,7 +103,11 @@ def log_likelihood(cells: Cells, eta: Floats, log_dispersion: float, score: Floa
 
 @kernel
 def log_normaliser(cells: Cells, log_dispersion: float) -> float:
-    """Return the terms that involve the dispersion but not the predictor."""
+    """Return the terms that involve the dispersion d but not the predictor.
+
+    They are -log(d) for the Gaussian, and log(Gamma(y + d) / Gamma(d) / d^y) for the negative
+    binomial.
+    """
     family, response, _, weight = cells
     if family == GAUSSIAN:
         return -log_dispersion * total(weight)
@@ -78,23 +122,24 @@ def log_normaliser(cells: Cells, log_dispersion: float) -> float:
 
 @kernel
 def curvature(cells: Cells, eta: Floats, log_dispersion: float) -> Floats:
-    """Return minus the second derivative of each cell's log-likelihood."""
+    """Return minus the second derivative in `eta` of each cell's log-likelihood."""
     family, response, size, weight = cells
     dispersion = math.exp(log_dispersion)
     result = np.empty(eta.size)
     for i in range(eta.size):
-        rate = exp(min(eta[i], 200.0))
+        rate = exp(min(eta[i], HIGHEST_ETA_IN_CURVATURE))
         if family == POISSON:
-            value = size[i] * rate
+            bend = size[i] * rate
         elif family == LOGIT:
-            value = size[i] * rate / (1 + rate) ** 2
+            bend = size[i] * rate / (1 + rate) ** 2
         elif family == CLOGLOG:
-            hazard = rate / math.expm1(rate)
-            value = (size[i] - response[i]) * rate + response[i] * hazard * (hazard + rate - 1)
+            slope_of_log_q = rate / math.expm1(rate)
+            of_survivors = (size[i] - response[i]) * rate
+            bend = of_survivors + response[i] * slope_of_log_q * (slope_of_log_q + rate - 1)
         elif family == NEGATIVE_BINOMIAL:
             ratio = size[i] * rate / dispersion
-            value = (response[i] + dispersion) * ratio / (1 + ratio) ** 2
+            bend = (response[i] + dispersion) * ratio / (1 + ratio) ** 2
         else:
-            value = 1 / dispersion**2
-        result[i] = weight[i] * value
+            bend = 1 / dispersion**2
+        result[i] = weight[i] * bend
     return result

@@ -6,13 +6,17 @@ import numpy as np
 
 from .jit import Floats, Ints, inlined, inlined_sum, kernel, summing_kernel
 
+# The columns of a chart's blocks.
+FIRST_VALUE, VALUES, FIRST_COORDINATE, COORDINATES, BASIS_START = range(5)
+_IDENTITY = -1
+
 
 class Chart(NamedTuple):
-    """An affine, block-diagonal map from free coordinates to parameter values.
+    """An affine, block-diagonal map: values = centre + sum_j coordinate[j] direction[j].
 
-    Each row of `blocks` is (first value, values, first coordinate, coordinates,
-    position in `basis`, or -1 for the identity). `basis` holds one direction per coordinate,
-    end to end, and `dual` the matching rows of the inverse map.
+    Each row of `blocks` says which values and which coordinates a block has, and where its
+    directions start in `basis`, or -1 if they are the identity. `basis` holds one direction per
+    coordinate, end to end, and `dual` the matching rows of the inverse map.
     """
 
     centre: Floats
@@ -23,21 +27,31 @@ class Chart(NamedTuple):
 
 def make_chart(centre: Floats, pieces: list[tuple[int, Floats]]) -> Chart:
     """Pack (first value, basis with one direction a column) pairs into a chart."""
-    rows, coordinate, position = [], 0, 0
-    for first, basis in pieces:
-        identity = np.array_equal(basis, np.eye(len(basis)))
-        rows.append(
-            (first, basis.shape[0], coordinate, basis.shape[1], -1 if identity else position)
-        )
-        coordinate += basis.shape[1]
-        position += basis.size
-    bases = [basis for _, basis in pieces]
+    blocks = []
+    directions = []
+    duals = []
+    first_coordinate = 0
+    basis_start = 0
+    for first_value, basis in pieces:
+        values, coordinates = basis.shape
+        start = _IDENTITY if np.array_equal(basis, np.eye(values)) else basis_start
+        blocks.append((first_value, values, first_coordinate, coordinates, start))
+        directions.append(basis.T.ravel())
+        duals.append(np.linalg.solve(basis.T @ basis, basis.T).ravel())
+        first_coordinate += coordinates
+        basis_start += basis.size
     return Chart(
-        centre.copy(),
-        np.array(rows, dtype=np.int64),
-        np.concatenate([basis.T.ravel() for basis in bases]),
-        np.concatenate([np.linalg.solve(basis.T @ basis, basis.T).ravel() for basis in bases]),
+        centre=centre.copy(),
+        blocks=np.array(blocks, dtype=np.int64),
+        basis=np.concatenate(directions),
+        dual=np.concatenate(duals),
     )
+
+
+@inlined
+def dimension(blocks: Ints) -> int:
+    """Return the number of a chart's coordinates."""
+    return blocks[-1, FIRST_COORDINATE] + blocks[-1, COORDINATES]
 
 
 @summing_kernel
@@ -58,6 +72,7 @@ def dot(left: Floats, right: Floats) -> float:
 
 @kernel
 def add_scaled(target: Floats, factor: float, source: Floats) -> None:
+    """target += factor source"""
     for i in range(target.size):
         target[i] += factor * source[i]
 
@@ -75,6 +90,7 @@ def store(target: Floats, first: Floats, second: Floats) -> None:
 
 @inlined_sum
 def dot_at(left: Floats, left_first: int, right: Floats, right_first: int, size: int) -> float:
+    """Return the inner product of `size` entries of each vector, from its given first one."""
     result = 0.0
     for i in range(size):
         result += left[np.uint64(left_first + i)] * right[np.uint64(right_first + i)]
@@ -85,6 +101,7 @@ def dot_at(left: Floats, left_first: int, right: Floats, right_first: int, size:
 def add_at(
     target: Floats, first: int, factor: float, source: Floats, source_first: int, size: int
 ) -> None:
+    """target += factor source, for `size` entries of each from its given first one."""
     for i in range(size):
         target[np.uint64(first + i)] += factor * source[np.uint64(source_first + i)]
 
@@ -92,34 +109,28 @@ def add_at(
 @kernel
 def shift(values: Floats, blocks: Ints, directions: Floats, coordinates: Floats) -> None:
     """Move `values` in place along a chart's directions."""
-    for b in range(blocks.shape[0]):
-        first, size, coordinate, count, position = blocks[b]
-        if position < 0:
-            add_at(values, first, 1.0, coordinates, coordinate, size)
+    for block in range(blocks.shape[0]):
+        first, size, first_coordinate, count, start = blocks[block]
+        if start == _IDENTITY:
+            add_at(values, first, 1.0, coordinates, first_coordinate, size)
             continue
         for j in range(count):
-            if coordinates[coordinate + j] != 0:
-                add_at(
-                    values,
-                    first,
-                    coordinates[coordinate + j],
-                    directions,
-                    position + j * size,
-                    size,
-                )
+            distance = coordinates[first_coordinate + j]
+            if distance != 0:
+                add_at(values, first, distance, directions, start + j * size, size)
 
 
 @kernel
 def project(values: Floats, blocks: Ints, directions: Floats) -> Floats:
     """Return the inner product of `values` with each of a chart's directions."""
-    result = np.zeros(blocks[-1, 2] + blocks[-1, 3])
-    for b in range(blocks.shape[0]):
-        first, size, coordinate, count, position = blocks[b]
-        if position < 0:
-            add_at(result, coordinate, 1.0, values, first, size)
+    result = np.zeros(dimension(blocks))
+    for block in range(blocks.shape[0]):
+        first, size, first_coordinate, count, start = blocks[block]
+        if start == _IDENTITY:
+            add_at(result, first_coordinate, 1.0, values, first, size)
             continue
         for j in range(count):
-            result[coordinate + j] = dot_at(values, first, directions, position + j * size, size)
+            result[first_coordinate + j] = dot_at(values, first, directions, start + j * size, size)
     return result
 
 

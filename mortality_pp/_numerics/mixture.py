@@ -1,15 +1,29 @@
-"""Metropolis moves for a few parameters, guided by a mixture of Student t distributions."""
+"""Metropolis moves for a few parameters, guided by a mixture of Student t distributions.
+
+Every proposal is reversible for the mixture, whose density is q. So it is accepted with the
+chance (p / q)(trial) over (p / q)(point), where p is the posterior.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .jit import Floats, Ints, generic, kernel
 
+_Target = TypeVar("_Target")
+
 FREEDOM = 10.0
 _REACH = 5.0  # In sds; further out a polynomial cannot be trusted.
+_INDEPENDENT = 1.0  # The stride that forgets where it started.
+_SHORTEST_STRIDE = 0.1  # As a share of the longest.
+
+# The columns of a draw's statistics.
+JUMP_ACCEPTANCE, STRIDE_ACCEPTANCE, HEIGHT = range(3)
+# The rows of a point's `location`: the chance that it comes from each component, its squared
+# distance from each, and room to work in.
+_SHARE, _DISTANCE, _WORK = range(3)
 
 
 class Bend(NamedTuple):
@@ -26,8 +40,12 @@ class Bend(NamedTuple):
 
     @classmethod
     def none(cls, size: int) -> "Bend":
+        """Return the bend that changes nothing."""
         return cls(
-            np.zeros(size), np.zeros((0, size)), np.zeros((0, 0), np.int64), np.zeros((0, size))
+            centre=np.zeros(size),
+            axes=np.zeros((0, size)),
+            powers=np.zeros((0, 0), np.int64),
+            shifts=np.zeros((0, size)),
         )
 
 
@@ -35,18 +53,19 @@ class Bend(NamedTuple):
 def shear(bend: Bend, point: Floats, sign: float) -> Floats:
     """Bend a straightened point, or with `sign` -1 straighten one."""
     centre, axes, powers, shifts = bend
-    result, along = point.copy(), np.zeros(len(axes))
-    for a in range(along.size):
+    along = np.zeros(len(axes))
+    for axis in range(along.size):
         for i in range(point.size):
-            along[a] += axes[a, i] * (point[i] - centre[i])
-        along[a] = min(max(along[a], -_REACH), _REACH)
+            along[axis] += axes[axis, i] * (point[i] - centre[i])
+        along[axis] = min(max(along[axis], -_REACH), _REACH)
+    result = point.copy()
     for term in range(len(powers)):
-        size = sign
-        for a in range(along.size):
-            for _ in range(powers[term, a]):
-                size *= along[a]
+        monomial = sign
+        for axis in range(along.size):
+            for _ in range(powers[term, axis]):
+                monomial *= along[axis]
         for i in range(point.size):
-            result[i] += size * shifts[term, i]
+            result[i] += monomial * shifts[term, i]
     return result
 
 
@@ -60,68 +79,93 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, weights: Floats, means: Floats, roots: Floats) -> "Mixture":
+        """Make a mixture from weights that need not sum to 1."""
         weights = weights / weights.sum()
-        heights = np.log(weights) - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return cls(*(np.array(part, order="C") for part in (weights, means, roots, heights)))
+        log_determinants = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return cls(
+            weights=weights,
+            means=np.array(means, order="C"),
+            roots=np.array(roots, order="C"),
+            heights=np.log(weights) - log_determinants,
+        )
 
 
 @kernel
-def _locate(mixture: Mixture, point: Floats, found: Floats) -> float:
-    """Return the log density. Write each component's share and squared distance to `found`."""
+def _locate(mixture: Mixture, point: Floats, location: Floats) -> float:
+    """Fill in a point's `location`, and return the mixture's log density there.
+
+    distance[k] = |root[k]^-1 (point - mean[k])|^2
+    q = sum_k exp(height[k]) (1 + distance[k] / freedom)^(-(freedom + dimension) / 2)
+    """
     _, means, roots, heights = mixture
-    top = -math.inf
+    power = 0.5 * (FREEDOM + point.size)
+    highest = -math.inf
     for k in range(heights.size):
         distance = 0.0
         for i in range(point.size):
-            rest = point[i] - means[k, i]
+            unexplained = point[i] - means[k, i]
             for j in range(i):
-                rest -= roots[k, i, j] * found[2, j]
-            found[2, i] = rest / roots[k, i, i]
-            distance += found[2, i] ** 2
-        found[0, k] = heights[k] - 0.5 * (FREEDOM + point.size) * math.log(1 + distance / FREEDOM)
-        found[1, k], top = distance, max(top, found[0, k])
+                unexplained -= roots[k, i, j] * location[_WORK, j]
+            location[_WORK, i] = unexplained / roots[k, i, i]
+            distance += location[_WORK, i] ** 2
+        log_term = heights[k] - power * math.log(1 + distance / FREEDOM)
+        location[_SHARE, k] = log_term
+        location[_DISTANCE, k] = distance
+        highest = max(highest, log_term)
+
+    # Measured from the highest, the terms cannot all underflow.
     whole = 0.0
     for k in range(heights.size):
-        found[0, k] = math.exp(found[0, k] - top)
-        whole += found[0, k]
+        location[_SHARE, k] = math.exp(location[_SHARE, k] - highest)
+        whole += location[_SHARE, k]
     for k in range(heights.size):
-        found[0, k] /= whole
-    return top + math.log(whole)
+        location[_SHARE, k] /= whole
+    return highest + math.log(whole)
 
 
 @kernel
 def _propose(
     mixture: Mixture,
     point: Floats,
-    found: Floats,
+    location: Floats,
     stride: float,
     trial: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Make a move that is reversible for the mixture: a stride of 1 is an independent draw."""
+    """Write a `trial` that is reversible for the mixture; a stride of 1 is an independent draw.
+
+    A t is a normal whose variance is inverse gamma. A short stride draws the component k and
+    that variance given the point, and then
+
+        trial = mean[k] + sqrt(1 - stride^2) (point - mean[k]) + stride sd root[k] noise.
+    """
     weights, means, roots, _ = mixture
-    k, chance = -1, rng.random()
+    independent = stride == _INDEPENDENT
+    k = -1
+    chance = rng.random()
     while chance >= 0 and k < weights.size - 1:
         k += 1
-        chance -= weights[k] if stride == 1 else found[0, k]
-    # A t is a normal whose variance is inverse gamma; a short stride draws that given the point.
-    shape, scale = (
-        (FREEDOM, FREEDOM) if stride == 1 else (FREEDOM + point.size, FREEDOM + found[1, k])
-    )
-    spread = stride * math.sqrt(0.5 * scale / rng.standard_gamma(0.5 * shape))
+        chance -= weights[k] if independent else location[_SHARE, k]
+
+    freedom = FREEDOM if independent else FREEDOM + point.size
+    squares = FREEDOM if independent else FREEDOM + location[_DISTANCE, k]
+    spread = stride * math.sqrt(0.5 * squares / rng.standard_gamma(0.5 * freedom))
+    kept = math.sqrt(1 - stride**2)
     for i in range(point.size):
-        found[2, i] = spread * rng.standard_normal()
-        trial[i] = means[k, i] + math.sqrt(1 - stride**2) * (point[i] - means[k, i])
+        location[_WORK, i] = spread * rng.standard_normal()
+        trial[i] = means[k, i] + kept * (point[i] - means[k, i])
         for j in range(i + 1):
-            trial[i] += roots[k, i, j] * found[2, j]
+            trial[i] += roots[k, i, j] * location[_WORK, j]
 
 
-def moves_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., tuple[Floats, Floats]]:
+def moves_for(
+    log_density: Callable[[_Target, Floats], float],
+) -> Callable[..., tuple[Floats, Floats]]:
     """Build the sampler for ``log_density(target, point)``."""
 
     @generic
     def moves(
-        target: Any,
+        target: _Target,
         mixture: Mixture,
         bend: Bend,
         starts: Floats,
@@ -130,31 +174,41 @@ def moves_for(log_density: Callable[[Any, Floats], float]) -> Callable[..., tupl
         stride: float,
         rng: np.random.Generator,
     ) -> tuple[Floats, Floats]:
-        """Run a chain of `count` draws from each start. A sweep is a jump and then a short stride.
+        """Run a chain of `count` draws from each start; return the draws and their statistics.
 
-        Returns the draws, and for each the acceptance rates of the two and the log density.
+        A sweep is a jump and then a short stride. The mixture is of straightened points.
         """
-        size = starts.shape[1]
-        draws, stats = np.empty((len(starts) * count, size)), np.zeros((len(starts) * count, 3))
-        found, spare = np.empty((2, 3, max(size, mixture.weights.size)))
+        chains, size = starts.shape
+        draws = np.empty((chains * count, size))
+        stats = np.zeros((chains * count, HEIGHT + 1))
+        location = np.empty((_WORK + 1, max(size, mixture.weights.size)))
+        trial_location = np.empty(location.shape)
         trial = np.empty(size)
-        for chain in range(len(starts)):
-            point, actual = shear(bend, starts[chain], -1.0), starts[chain].copy()
-            height, guide = log_density(target, actual), _locate(mixture, point, found)
+        for chain in range(chains):
+            actual = starts[chain].copy()
+            point = shear(bend, actual, -1.0)
+            log_p = log_density(target, actual)
+            log_q = _locate(mixture, point, location)
             for row in range(chain * count, (chain + 1) * count):
                 for move in range(2 * sweeps):
-                    length = stride * 0.1 ** rng.random() if move % 2 else 1.0
-                    _propose(mixture, point, found, length, trial, rng)
+                    jumping = move % 2 == 0
+                    length = _INDEPENDENT if jumping else stride * _SHORTEST_STRIDE ** rng.random()
+                    _propose(mixture, point, location, length, trial, rng)
                     bent = shear(bend, trial, 1.0)
-                    proposed = log_density(target, bent)
-                    if not math.isfinite(proposed):
+                    trial_log_p = log_density(target, bent)
+                    if not math.isfinite(trial_log_p):
                         continue
-                    new_guide = _locate(mixture, trial, spare)
-                    if not rng.standard_exponential() < height - guide - proposed + new_guide:
-                        point, trial, found, spare = trial, point, spare, found
-                        actual, height, guide = bent, proposed, new_guide
-                        stats[row, move % 2] += 1 / sweeps
-                stats[row, 2] = height
+                    trial_log_q = _locate(mixture, trial, trial_location)
+                    if rng.standard_exponential() < log_p - log_q - trial_log_p + trial_log_q:
+                        continue
+                    # The old point's arrays will hold the next trial.
+                    point, trial = trial, point
+                    location, trial_location = trial_location, location
+                    actual = bent
+                    log_p = trial_log_p
+                    log_q = trial_log_q
+                    stats[row, JUMP_ACCEPTANCE if jumping else STRIDE_ACCEPTANCE] += 1 / sweeps
+                stats[row, HEIGHT] = log_p
                 for i in range(size):
                     draws[row, i] = actual[i]
         return draws, stats

@@ -10,15 +10,21 @@ import numpy as np
 from .jit import Floats, inlined, kernel
 
 FLAT, NORMAL, STUDENT, LAPLACE, LOGISTIC, BETA, LOGNORMAL, GAMMA, INVERSE_GAMMA, WEIBULL = range(10)
-LOWER, UPPER = 4, 5
+FAMILY, LOWER, UPPER = 0, 4, 5
+# Distances from a bound are held within these, so that their logarithms are finite.
+_NEAREST, _FURTHEST = 1e-30, 1e300
 
 
 @inlined
 def bounded(rows: Floats, k: int, free: float) -> tuple[float, float]:
-    """Return the k-th parameter's value, and its derivative."""
+    """Return the k-th parameter's value, and its derivative in `free`.
+
+    `free` is the logit of the way between two bounds, or the log of the distance from one.
+    """
     lower, upper = rows[k, LOWER], rows[k, UPPER]
     if math.isfinite(lower) and math.isfinite(upper):
-        share, rest = 1 / (1 + math.exp(-free)), 1 / (1 + math.exp(free))
+        share = 1 / (1 + math.exp(-free))
+        rest = 1 / (1 + math.exp(free))  # 1 - share would round to 0.
         return lower + (upper - lower) * share, (upper - lower) * share * rest
     if math.isfinite(lower):
         return lower + math.exp(free), math.exp(free)
@@ -29,38 +35,55 @@ def bounded(rows: Floats, k: int, free: float) -> tuple[float, float]:
 
 @kernel
 def log_prior(rows: Floats, k: int, free: float) -> float:
-    """Return the k-th parameter's log density on the unbounded scale, up to a constant."""
-    family, a, b, c = rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
+    """Return the k-th parameter's log density on the unbounded scale, up to a constant.
+
+    That is log p(x) + log |dx / dfree|. For the positive families `free` is log(x), and for the
+    beta it is logit(x).
+    """
+    family = rows[k, FAMILY]
+    parameters = (rows[k, 1], rows[k, 2], rows[k, 3])
     x, slope = bounded(rows, k, free)
     result = math.log(abs(slope))
     if family == NORMAL:
-        result -= 0.5 * ((x - a) / b) ** 2
+        mu, sigma, _ = parameters
+        result -= 0.5 * ((x - mu) / sigma) ** 2
     elif family == STUDENT:
-        result -= 0.5 * (a + 1) * math.log1p(((x - b) / c) ** 2 / a)
+        nu, mu, sigma = parameters
+        result -= 0.5 * (nu + 1) * math.log1p(((x - mu) / sigma) ** 2 / nu)
     elif family == LAPLACE:
-        result -= abs(x - a) / b
+        mu, scale, _ = parameters
+        result -= abs(x - mu) / scale
     elif family == LOGISTIC:
-        result -= abs(x - a) / b + 2 * math.log1p(math.exp(-abs(x - a) / b))
+        mu, scale, _ = parameters
+        distance = abs(x - mu) / scale
+        result -= distance + 2 * math.log1p(math.exp(-distance))
     elif family == BETA:
-        result += (a + b - 2) * math.log(x) - (b - 1) * free
+        alpha, beta, _ = parameters
+        result += (alpha + beta - 2) * math.log(x) - (beta - 1) * free
     elif family == LOGNORMAL:
-        result -= free + 0.5 * ((free - a) / b) ** 2
+        mu, sigma, _ = parameters
+        result -= free + 0.5 * ((free - mu) / sigma) ** 2
     elif family == GAMMA:
-        result += (a - 1) * free - b * x
+        shape, rate, _ = parameters
+        result += (shape - 1) * free - rate * x
     elif family == INVERSE_GAMMA:
-        result -= (a + 1) * free + b / x
+        shape, scale, _ = parameters
+        result -= (shape + 1) * free + scale / x
     elif family == WEIBULL:
-        result += (a - 1) * free - (x / b) ** a
+        shape, scale, _ = parameters
+        result += (shape - 1) * free - (x / scale) ** shape
     return result
 
 
 @kernel
 def values_and_density(rows: Floats, free: Floats) -> tuple[Floats, float]:
-    values, result = np.empty(rows.shape[0]), 0.0
+    """Return all the parameters' values, and their joint log prior on the unbounded scale."""
+    values = np.empty(rows.shape[0])
+    log_density = 0.0
     for k in range(values.size):
         values[k] = bounded(rows, k, free[k])[0]
-        result += log_prior(rows, k, free[k])
-    return values, result
+        log_density += log_prior(rows, k, free[k])
+    return values, log_density
 
 
 @kernel
@@ -86,6 +109,8 @@ def to_bounded(rows: Floats, free: Floats) -> Floats:
 def to_free(rows: Floats, values: Floats) -> Floats:
     """Invert `to_bounded`; a value on or past a bound comes just inside it."""
     lower, upper = rows[:, LOWER], rows[:, UPPER]
-    above = np.where(np.isfinite(lower), np.log(np.clip(values - lower, 1e-30, 1e300)), 0)
-    below = np.where(np.isfinite(upper), np.log(np.clip(upper - values, 1e-30, 1e300)), 0)
-    return np.where(np.isfinite(lower), above - below, np.where(np.isfinite(upper), below, values))
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
+    log_above = np.where(has_lower, np.log(np.clip(values - lower, _NEAREST, _FURTHEST)), 0)
+    log_below = np.where(has_upper, np.log(np.clip(upper - values, _NEAREST, _FURTHEST)), 0)
+    return np.select([has_lower, has_upper], [log_above - log_below, log_below], values)

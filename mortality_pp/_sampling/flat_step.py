@@ -1,15 +1,36 @@
 """What all the step methods share."""
 
 from collections import deque
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
+from pytensor.tensor import TensorVariable
 
 from .._numerics.jit import Floats
 
-Stats = dict[str, Any]
+Stats = dict[str, float]
+# PyMC's declaration of statistics: the dtype and the shape of each.
+StatTypes = dict[str, tuple[type, list[int]]]
+
+
+class _Slot(NamedTuple):
+    """Where a variable lies in the flat position."""
+
+    name: str
+    span: slice
+    shape: tuple[int, ...]
+
+
+def _slots(variables: list[TensorVariable]) -> list[_Slot]:
+    slots = []
+    first = 0
+    for variable in variables:
+        end = first + int(np.prod(variable.type.shape))
+        slots.append(_Slot(variable.name, slice(first, end), variable.type.shape))
+        first = end
+    return slots
 
 
 class FlatStep(BlockedStep):
@@ -17,22 +38,19 @@ class FlatStep(BlockedStep):
 
     Calling a kernel costs as much as a draw, so draws are made ahead in batches. The
     rest of a batch is dropped if the chain is found anywhere but where it was left.
+    PyMC passes `model` and `blocked` to every step method, so subclasses must accept them.
     """
 
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[StatTypes] = {"acceptance_rate": (np.float64, [])}
     batch: ClassVar[int] = 50
     tuning_batch: ClassVar[int] = 3
     explored = True  # False if the method knows that its chains may all miss the same region.
 
-    def __init__(self, vars: list[Any], model: pm.Model | None = None):
+    def __init__(self, vars: list[TensorVariable], model: pm.Model | None = None):
         self.vars = vars
         self.rng = np.random.default_rng()
         self.tune = True
-        self._layout, first = [], 0
-        for var in vars:
-            size = int(np.prod(var.type.shape))
-            self._layout.append((var.name, slice(first, first + size), var.type.shape))
-            first += size
+        self._slots = _slots(vars)
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
@@ -58,21 +76,23 @@ class FlatStep(BlockedStep):
     def observe(self, position: Floats, stats: Stats) -> None:
         """Learn from a warm-up draw."""
 
+    def _draw_ahead(self, position: Floats) -> None:
+        positions, table = self.advance(position, self.tuning_batch if self.tune else self.batch)
+        stats = (dict(zip(self.stats_dtypes_shapes, row, strict=True)) for row in table.tolist())
+        self._ahead.extend(zip(positions, stats, strict=True))
+
     def step(self, point: dict[str, Floats]) -> tuple[dict[str, Floats], list[Stats]]:
-        position = np.concatenate([point[name] for name, _, _ in self._layout], axis=None)
+        position = np.concatenate([point[slot.name] for slot in self._slots], axis=None)
         if position.tobytes() != self._left_at:
             self._ahead.clear()
-            if self._left_at is None and self.tune:
+            new_chain = self._left_at is None
+            if new_chain and self.tune:
                 position = self.disperse(position)
         if not self._ahead:
-            positions, table = self.advance(
-                position, self.tuning_batch if self.tune else self.batch
-            )
-            rows = (dict(zip(self.stats_dtypes_shapes, row, strict=True)) for row in table.tolist())
-            self._ahead.extend(zip(positions, rows, strict=True))
+            self._draw_ahead(position)
         position, stats = self._ahead.popleft()
         self._left_at = position.tobytes()
         if self.tune:
             self.observe(position, stats)
-        moved = {name: position[part].reshape(shape) for name, part, shape in self._layout}
+        moved = {name: position[span].reshape(shape) for name, span, shape in self._slots}
         return point | moved, [stats]

@@ -5,15 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from .._numerics.jit import Floats
 from .flat_step import FlatStep
+
+# How far chains start apart, on the unbounded scale.
+_SCATTER = 2
 
 
 class Gibbs(NamedTuple):
     """A kernel's functions, and the maps between its states and the graph's positions.
 
-    `to_state` also returns its log Jacobian; `to_positions` takes a batch.
+    `transitions` takes the target, a state, the number of draws, the sweeps in each and a
+    generator. `to_state` also returns its log Jacobian; `to_positions` takes a batch.
     """
 
     log_density: Callable[[Any, Floats], float]
@@ -30,20 +35,22 @@ class GibbsStep(FlatStep):
 
     def __init__(
         self,
-        vars: list[Any],
+        vars: list[TensorVariable],
         *,
-        target: Any,
+        target: object,
         gibbs: Gibbs,
         sweeps: int,
         model: pm.Model | None = None,
         blocked: bool = True,
     ):
-        self._target, self._gibbs, self._sweeps = target, gibbs, sweeps
+        self._target = target
+        self._gibbs = gibbs
+        self._sweeps = sweeps
         super().__init__(vars)
 
     def disperse(self, position: Floats) -> Floats:
         """The blocks that this throws far off are drawn afresh in the first sweep."""
-        return position + self.rng.uniform(-2, 2, position.size)
+        return position + self.rng.uniform(-_SCATTER, _SCATTER, position.size)
 
     def log_density(self, position: Floats) -> float:
         state, log_jacobian = self._gibbs.to_state(position)
@@ -52,4 +59,5 @@ class GibbsStep(FlatStep):
     def advance(self, position: Floats, count: int) -> tuple[Floats, Floats]:
         state = self._gibbs.to_state(position)[0]
         states = self._gibbs.transitions(self._target, state, count, self._sweeps, self.rng)
-        return self._gibbs.to_positions(states), np.ones((count, 1))
+        always_accepted = np.ones((count, 1))
+        return self._gibbs.to_positions(states), always_accepted

@@ -1,6 +1,7 @@
 """The Gaussian approximation of any graph's posterior."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -15,7 +16,13 @@ _MOST_ROUNDS = 12
 _MOST_STEPS = 300
 # A search has settled once a new round, scaled afresh, raises the log density by less than this.
 _SETTLED = 5.0
+# Stands in for an infinite depth, from which the line search could not retreat.
 _FAR_WORSE = 1e10
+_DIFFERENCE_STEP = 1e-6
+_LEAST_CURVATURE = 1e-9
+
+# Minus the log density at a flat point, and the gradient of that.
+_Depth = Callable[[Floats], tuple[float, Floats]]
 
 
 def start_point(graph: pm.Model, start: Draws) -> Draws:
@@ -23,11 +30,13 @@ def start_point(graph: pm.Model, start: Draws) -> Draws:
     return make_initial_point_fn(model=graph, overrides=start, return_transformed=True)(0)
 
 
-def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Generator) -> Draws:
-    """Draw the value variables, as one chain, around the mode of their joint density."""
-    point = start_point(graph, start)
-    shapes = {var.name: point[var.name].shape for var in graph.value_vars}
-    edges = np.cumsum([point[name].size for name in shapes])[:-1]
+def _split(flat: Floats, point: Draws) -> Draws:
+    """Split the last axis among the variables of `point`, each still flat."""
+    edges = np.cumsum([value.size for value in point.values()])[:-1]
+    return dict(zip(point, np.split(flat, edges, axis=-1), strict=True))
+
+
+def _compile_depth(graph: pm.Model, point: Draws) -> _Depth:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Advice on PyTensor's speed.
         evaluate = graph.compile_fn(
@@ -35,45 +44,59 @@ def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Gene
         )
 
     def depth(flat: Floats) -> tuple[float, Floats]:
-        parts = zip(shapes.items(), np.split(flat, edges), strict=True)
-        height, gradient = evaluate({name: part.reshape(shape) for (name, shape), part in parts})
+        parts = _split(flat, point)
+        height, gradient = evaluate(
+            {name: parts[name].reshape(point[name].shape) for name in point}
+        )
         return -float(height), -gradient
 
-    def root_at(flat: Floats) -> Floats:
-        """Return R with covariance R R'."""
-        hessian = optimize.approx_fprime(flat, lambda each: depth(each)[1], 1e-6)
-        scale = np.abs(hessian.diagonal()) ** -0.5
-        values, vectors = linalg.eigh((hessian + hessian.T) / 2 * scale * scale[:, None])
-        return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-9))
+    return depth
 
-    def descend(first: Floats) -> tuple[Floats, float]:
-        """Search in coordinates that are whitened at `first`; return the point and the gain."""
-        root, level = root_at(first), depth(first)[0]
 
-        def whitened(shift: Floats) -> tuple[float, Floats]:
-            value, gradient = depth(first + root @ shift)
-            if not np.isfinite(value):
-                return _FAR_WORSE, np.zeros(shift.size)
-            return value - level, gradient @ root
+def _covariance_root(depth: _Depth, flat: Floats) -> Floats:
+    """Return R with R R' the inverse Hessian, whose eigenvalues are first made positive."""
+    hessian = optimize.approx_fprime(flat, lambda each: depth(each)[1], _DIFFERENCE_STEP)
+    scale = np.abs(hessian.diagonal()) ** -0.5
+    curvatures, axes = linalg.eigh((hessian + hessian.T) / 2 * scale * scale[:, None])
+    return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
 
-        with np.errstate(all="ignore"):
-            found = optimize.minimize(
-                whitened,
-                np.zeros(first.size),
-                jac=True,
-                method="L-BFGS-B",
-                options={"maxiter": _MOST_STEPS},
-            )
-        return first + root @ found.x, -found.fun
 
-    mode = np.concatenate([point[name] for name in shapes], axis=None)
+def _descend(depth: _Depth, first: Floats) -> tuple[Floats, float]:
+    """Search in coordinates that are whitened at `first`; return the point and the gain."""
+    root = _covariance_root(depth, first)
+    first_depth = depth(first)[0]
+
+    def whitened(shift: Floats) -> tuple[float, Floats]:
+        value, gradient = depth(first + root @ shift)
+        if not np.isfinite(value):
+            return _FAR_WORSE, np.zeros(shift.size)
+        return value - first_depth, gradient @ root
+
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            whitened,
+            np.zeros(first.size),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": _MOST_STEPS},
+        )
+    return first + root @ found.x, -found.fun
+
+
+def _find_mode(depth: _Depth, flat: Floats) -> Floats:
     for _ in range(_MOST_ROUNDS):
-        mode, gain = descend(mode)
+        flat, gain = _descend(depth, flat)
         if gain < _SETTLED:
-            break
-    else:
-        warn("The search for the posterior's mode has not settled. Use 'mcmc'.", ConvergenceWarning)
-    draws = mode + rng.standard_normal((count, mode.size)) @ root_at(mode).T
-    return {
-        name: part[None] for name, part in zip(shapes, np.split(draws, edges, axis=1), strict=True)
-    }
+            return flat
+    warn("The search for the posterior's mode has not settled. Use 'mcmc'.", ConvergenceWarning)
+    return flat
+
+
+def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Generator) -> Draws:
+    """Draw the value variables, as one chain, around the mode of their joint density."""
+    unordered = start_point(graph, start)
+    point = {variable.name: unordered[variable.name] for variable in graph.value_vars}
+    depth = _compile_depth(graph, point)
+    mode = _find_mode(depth, np.concatenate(list(point.values()), axis=None))
+    draws = mode + rng.standard_normal((count, mode.size)) @ _covariance_root(depth, mode).T
+    return _split(draws[None], point)

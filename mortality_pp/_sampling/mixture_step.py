@@ -1,20 +1,24 @@
 """The step method for a few parameters whose posterior may be curved or have several modes."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from .._numerics.jit import Floats
-from .flat_step import FlatStep
+from .flat_step import FlatStep, StatTypes
 from .scouting import Density, Guide
+
+_CANDIDATE_STARTS = 10
 
 
 class MixtureStep(FlatStep):
     """Metropolis-Hastings whose proposals follow a mixture fitted to the posterior beforehand."""
 
     name = "mixture_metropolis"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    # In the order of the columns that `mixture` names.
+    stats_dtypes_shapes: ClassVar[StatTypes] = {
         "acceptance_rate": (np.float64, []),
         "local_acceptance_rate": (np.float64, []),
         "lp": (np.float64, []),
@@ -23,14 +27,16 @@ class MixtureStep(FlatStep):
 
     def __init__(
         self,
-        vars: list[Any],
+        vars: list[TensorVariable],
         *,
         density: Density,
         guide: Guide,
         model: pm.Model | None = None,
         blocked: bool = True,
     ):
-        self._density, self._guide, self.explored = density, guide, guide.settled
+        self._density = density
+        self._guide = guide
+        self.explored = guide.settled
         super().__init__(vars)
 
     def log_density(self, position: Floats) -> float:
@@ -39,11 +45,14 @@ class MixtureStep(FlatStep):
     def disperse(self, position: Floats) -> Floats:
         """Start at the most outlying of a few scouts."""
         scouts = self._guide.scouts
-        some = self.rng.choice(scouts, 10)
-        return some[
-            np.argmax((((some - scouts.mean(axis=0)) / scouts.std(axis=0)) ** 2).sum(axis=1))
-        ]
+        candidates = self.rng.choice(scouts, _CANDIDATE_STARTS)
+        standard = (candidates - scouts.mean(axis=0)) / scouts.std(axis=0)
+        return candidates[np.argmax((standard**2).sum(axis=1))]
 
     def advance(self, position: Floats, count: int) -> tuple[Floats, Floats]:
-        (target, _, moves), (mixture, bend, stride, sweeps, *_) = self._density, self._guide
-        return moves(target, mixture, bend, position[None].copy(), count, sweeps, stride, self.rng)
+        target = self._density.target
+        guide = self._guide
+        starts = position[None].copy()
+        return self._density.moves(
+            target, guide.mixture, guide.bend, starts, count, guide.sweeps, guide.stride, self.rng
+        )

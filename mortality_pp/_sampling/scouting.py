@@ -1,4 +1,7 @@
-"""Learning the shape of a small posterior before it is sampled."""
+"""Learning the shape of a small posterior before it is sampled.
+
+Whatever is learned here only guides the proposals. A poor guide costs speed, never exactness.
+"""
 
 import itertools
 import math
@@ -10,21 +13,57 @@ import numpy as np
 from scipy import linalg
 
 from .._numerics.jit import Floats
-from .._numerics.mixture import Bend, Mixture, shear
+from .._numerics.mixture import HEIGHT, JUMP_ACCEPTANCE, Bend, Mixture, shear
 
-_GAUSSIAN_ACCEPTANCE = 0.6
+_TINY = 1e-150
+
+# Fitting a mixture. Rare components are tried more often than they deserve, so that they are left
+# sooner too. For the same reason each has a wider copy.
+_FLATTENING = 0.75
+_COPY_WEIGHT = 0.1
+_COPY_WIDTH = 2
+_DRAWS_PER_COMPONENT = 16  # For each parameter.
+
+# Straightening ridges. Only directions of which the polynomial clearly explains a share are bent.
+_MOST_AXES = 3
+_DEGREE = 4
+_CLEARLY_EXPLAINED = 0.25
+
+# A round of scouting.
+_MOST_ROUNDS = 20
+_DRAWS_PER_ROUND = 3
 _SCOUT_SWEEPS = 5
+_FIRST_STRIDE = 0.9
+_LONGEST_STRIDE = 0.99
+_STRIDE_ACCEPTANCE_GOAL = 0.45
+_FAR_BELOW = 12  # In log density, with 1 more for each parameter.
+
+# The scouts have settled once their spread grows by less than this over a few rounds.
+_SETTLED_GROWTH = 1.08
+# A nearly Gaussian posterior passes these tests in the second round.
+_GAUSSIAN_ACCEPTANCE = 0.6
+_GAUSSIAN_STUCK = 0.005
+_GAUSSIAN_GROWTH = 1.15
+
+# The accepted jumps that a draw should have, and how many more for the scouts that never jumped.
+_JUMPS = 6
+_GAUSSIAN_JUMPS = 2.5
+_JUMPS_PER_STUCK_SHARE = 300
+_MOST_STUCK = 0.02
+_LEAST_ACCEPTANCE = 0.1
 
 
 class Density(NamedTuple):
     """A kernel's target, with its log density and the sampler that `moves_for` built from that."""
 
-    target: Any
+    target: Any  # Each family has its own type, and only hands it to its own two functions.
     log_density: Callable[[Any, Floats], float]
     moves: Callable[..., tuple[Floats, Floats]]
 
 
 class Guide(NamedTuple):
+    """The proposals, where the scouts ended, and whether they had stopped spreading."""
+
     mixture: Mixture
     bend: Bend
     stride: float
@@ -33,13 +72,29 @@ class Guide(NamedTuple):
     settled: bool
 
 
-def _fitted(points: Floats, components: int) -> Mixture:
-    centre, size = points.mean(axis=0), points.shape[1]
-    scale = points.std(axis=0) + 1e-12 * np.abs(centre) + 1e-150
+class _Round(NamedTuple):
+    """What a round found. `stuck` is the share of the scouts that never jumped."""
+
+    scouts: Floats
+    draws: Floats
+    jump_acceptance: float
+    stride_acceptance: float
+    stuck: float
+
+
+def _covariance_root(points: Floats) -> Floats:
+    """Return a Cholesky factor of the covariance, nudged so that it always exists."""
+    centre = points.mean(axis=0)
+    scale = points.std(axis=0) + 1e-12 * np.abs(centre) + _TINY
     standard = (points - centre) / scale
-    root = scale[:, None] * np.linalg.cholesky(
-        standard.T @ standard / len(points) + 1e-13 * np.eye(size)
-    )
+    correlation = standard.T @ standard / len(points) + 1e-13 * np.eye(centre.size)
+    return scale[:, None] * np.linalg.cholesky(correlation)
+
+
+def _fitted(points: Floats, components: int) -> Mixture:
+    """Fit a mixture by a few steps of EM, in coordinates that whiten the points."""
+    centre = points.mean(axis=0)
+    root = _covariance_root(points)
     if components == 1:
         return Mixture.of(np.ones(1), centre[None], root[None])
     from sklearn.mixture import GaussianMixture
@@ -51,39 +106,116 @@ def _fitted(points: Floats, components: int) -> Mixture:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A rough fit only costs speed.
         fit.fit(white)
+
+    # Few points understate a covariance, and too few say nothing of it.
     counts = fit.weights_ * len(points)
-    kept = counts > 2 * size
-    covariances = fit.covariances_[kept] * (1 + size / counts[kept])[:, None, None]
-    # Rare components are tried more often than they deserve, so that they are left sooner too.
-    # For the same reason each has a wider copy.
-    weights, roots = fit.weights_[kept] ** 0.75, root @ np.linalg.cholesky(covariances)
-    means = np.tile(centre + fit.means_[kept] @ root.T, (2, 1))
-    return Mixture.of(np.append(weights, 0.1 * weights), means, np.concatenate([roots, 2 * roots]))
+    kept = counts > 2 * centre.size
+    covariances = fit.covariances_[kept] * (1 + centre.size / counts[kept])[:, None, None]
+    weights = fit.weights_[kept] ** _FLATTENING
+    means = centre + fit.means_[kept] @ root.T
+    roots = root @ np.linalg.cholesky(covariances)
+    return Mixture.of(
+        weights=np.concatenate([weights, _COPY_WEIGHT * weights]),
+        means=np.concatenate([means, means]),
+        roots=np.concatenate([roots, _COPY_WIDTH * roots]),
+    )
 
 
 def _straightened(points: Floats) -> tuple[Bend, Floats]:
-    """Regress the points on a polynomial in their leading principal components."""
-    size, centre = points.shape[1], points.mean(axis=0)
-    scale = points.std(axis=0) + 1e-150
+    """Regress the points on a polynomial in their leading principal components.
+
+    Returns the bend, and the points with it taken out.
+    """
+    size = points.shape[1]
+    leading = min(size // 2, _MOST_AXES)
+    if not leading:
+        return Bend.none(size), points
+    centre = points.mean(axis=0)
+    scale = points.std(axis=0) + _TINY
     standard = (points - centre) / scale
     variances, directions = np.linalg.eigh(standard.T @ standard / len(points))
-    count = min(size // 2, 3)
-    if not count:
+    along = (directions[:, -leading:] / np.sqrt(variances[-leading:])).T
+    across = directions[:, :-leading]
+
+    all_powers = itertools.product(range(_DEGREE + 1), repeat=leading)
+    powers = np.array([each for each in all_powers if sum(each) <= _DEGREE])
+    monomials = np.prod((standard @ along.T)[:, None] ** powers, axis=2)
+    response = standard @ across
+    coefficients = np.linalg.lstsq(monomials, response, rcond=None)[0]
+
+    # The canonical directions of the regression, and the share of each that it explains.
+    explained_squares = (monomials @ coefficients).T @ (monomials @ coefficients)
+    total_squares = response.T @ response + 1e-18 * np.eye(size - leading)
+    shares, canonical = linalg.eigh(explained_squares, total_squares)
+    clear = shares > _CLEARLY_EXPLAINED
+    if not clear.any():
         return Bend.none(size), points
-    across, axes = directions[:, :-count], (directions[:, -count:] / np.sqrt(variances[-count:])).T
-    powers = np.array([p for p in itertools.product(range(5), repeat=count) if sum(p) <= 4])
-    terms = np.prod((standard @ axes.T)[:, None] ** powers, axis=2)
-    target = standard @ across
-    fit = np.linalg.lstsq(terms, target, rcond=None)[0]
-    # Only directions that the polynomial clearly explains are bent.
-    explained, turn = linalg.eigh(
-        (terms @ fit).T @ (terms @ fit), target.T @ target + 1e-18 * np.eye(size - count)
-    )
-    if not (clear := explained > 0.25).any():
-        return Bend.none(size), points
-    shifts = (fit @ turn * clear) @ np.linalg.inv(turn) @ across.T * scale
-    bend = Bend(centre, np.ascontiguousarray(axes / scale), powers, np.ascontiguousarray(shifts))
+    shifts = (coefficients @ canonical * clear) @ np.linalg.inv(canonical) @ across.T * scale
+    bend = Bend(centre, np.ascontiguousarray(along / scale), powers, np.ascontiguousarray(shifts))
     return bend, np.array([shear(bend, point, -1.0) for point in points])
+
+
+def _run_round(
+    density: Density,
+    mixture: Mixture,
+    bend: Bend,
+    stride: float,
+    scouts: Floats,
+    rng: np.random.Generator,
+) -> _Round:
+    count, size = scouts.shape
+    draws, stats = density.moves(
+        density.target, mixture, bend, scouts, _DRAWS_PER_ROUND, _SCOUT_SWEEPS, stride, rng
+    )
+    jump_acceptance, stride_acceptance = stats[:, :HEIGHT].mean(axis=0)
+    jumps_by_scout = stats[:, JUMP_ACCEPTANCE].reshape(count, _DRAWS_PER_ROUND).sum(axis=1)
+
+    # Scouts left far below the rest hold no mass, and would only blur the mixture.
+    heights = stats[:, HEIGHT]
+    sound = heights > np.median(heights) - _FAR_BELOW - size
+    last_draws = slice(_DRAWS_PER_ROUND - 1, None, _DRAWS_PER_ROUND)
+    scouts = draws[last_draws].copy()
+    lost = ~sound[last_draws]
+    scouts[lost] = rng.choice(draws[sound], lost.sum())
+    return _Round(
+        scouts=scouts,
+        draws=draws[sound],
+        jump_acceptance=jump_acceptance,
+        stride_acceptance=stride_acceptance,
+        stuck=(jumps_by_scout == 0).mean(),
+    )
+
+
+def _nearly_gaussian(found: _Round, spreads: list[Floats]) -> bool:
+    """Judge the second round, which the first fitted proposals guided."""
+    return (
+        len(spreads) == 2
+        and found.jump_acceptance > _GAUSSIAN_ACCEPTANCE
+        and found.stuck < _GAUSSIAN_STUCK
+        and bool((spreads[1] < _GAUSSIAN_GROWTH * spreads[0]).all())
+    )
+
+
+def _stopped_spreading(spreads: list[Floats], effort: int) -> bool:
+    """A posterior that is not nearly Gaussian has far corners, which take rounds to find."""
+    if len(spreads) <= 3 + effort:
+        return False
+    earlier = spreads[-3 - effort // 2]
+    return bool((spreads[-1] < _SETTLED_GROWTH * earlier).all())
+
+
+def _components(rounds: int, modes: int, draws: Floats, effort: int) -> int:
+    """Allow one more component with each round, as far as the draws can fit them."""
+    wanted = 1 if rounds == modes == 1 else rounds + modes
+    supported = len(draws) // (_DRAWS_PER_COMPONENT * draws.shape[1])
+    return min(wanted, supported, 8 + 2 * effort)
+
+
+def _sweeps(found: _Round, gaussian: bool) -> int:
+    """Return the sweeps that make a draw nearly independent of the one before."""
+    jumps = _GAUSSIAN_JUMPS if gaussian else _JUMPS
+    jumps += _JUMPS_PER_STUCK_SHARE * min(found.stuck, _MOST_STUCK)
+    return math.ceil(jumps / max(found.jump_acceptance, _LEAST_ACCEPTANCE))
 
 
 def scout(density: Density, modes: Mixture, effort: int) -> Guide:
@@ -92,32 +224,25 @@ def scout(density: Density, modes: Mixture, effort: int) -> Guide:
     They start at the `modes`. After each round their ridges are straightened and a richer
     mixture is fitted to them, until the population stops spreading.
     """
-    rng, size = np.random.default_rng(0), modes.means.shape[1]
-    count = int((200 + 60 * size) * math.sqrt(effort))
-    points = modes.means[rng.choice(len(modes.weights), count, p=modes.weights)]
-    mixture, bend, stride, spreads = modes, Bend.none(size), 0.9, []
-    for turn in range(last := 20 * effort):
-        draws, stats = density.moves(
-            density.target, mixture, bend, points, 3, _SCOUT_SWEEPS, stride, rng
-        )
-        jumps, strides = stats[:, :2].mean(axis=0)
-        stuck = (stats[:, 0].reshape(count, 3).sum(axis=1) == 0).mean()
-        # Scouts left far below the rest hold no mass, and would only blur the mixture.
-        sound = stats[:, 2] > np.median(stats[:, 2]) - 12 - size
-        points, lost, draws = draws[2::3].copy(), ~sound[2::3], draws[sound]
-        points[lost] = rng.choice(draws, lost.sum())
-        spreads.append(draws.std(axis=0))
-        stride = min(stride * math.exp(3 * (strides - 0.45)), 0.99)
-        # A posterior that is not nearly Gaussian has far corners, which take time to find.
-        easy = turn == effort == 1 and jumps > _GAUSSIAN_ACCEPTANCE and stuck < 0.005
-        easy = easy and (spreads[1] < 1.15 * spreads[0]).all()
-        settled = easy or (
-            turn > 2 + effort and (spreads[-1] < 1.08 * spreads[-3 - effort // 2]).all()
-        )
-        if settled or turn == last - 1:
+    rng = np.random.default_rng(0)
+    mode_count, size = modes.means.shape
+    population = int((200 + 60 * size) * math.sqrt(effort))
+    scouts = modes.means[rng.choice(mode_count, population, p=modes.weights)]
+    mixture = modes
+    bend = Bend.none(size)
+    stride = _FIRST_STRIDE
+    spreads = []
+    for rounds in itertools.count(1):
+        found = _run_round(density, mixture, bend, stride, scouts, rng)
+        scouts = found.scouts
+        spreads.append(found.draws.std(axis=0))
+        surplus = found.stride_acceptance - _STRIDE_ACCEPTANCE_GOAL
+        stride = min(stride * math.exp(3 * surplus), _LONGEST_STRIDE)
+
+        gaussian = effort == 1 and _nearly_gaussian(found, spreads)
+        settled = gaussian or _stopped_spreading(spreads, effort)
+        if settled or rounds == _MOST_ROUNDS * effort:
             break
-        components = 1 if turn == 0 and len(modes.weights) == 1 else turn + 1 + len(modes.weights)
-        bend, draws = _straightened(draws)
-        mixture = _fitted(draws, min(components, len(draws) // (16 * size), 8 + 2 * effort))
-    sweeps = math.ceil(((2.5 if easy else 6) + 300 * min(stuck, 0.02)) / max(jumps, 0.1))
-    return Guide(mixture, bend, stride, sweeps * effort, points, bool(settled))
+        bend, straight = _straightened(found.draws)
+        mixture = _fitted(straight, _components(rounds, mode_count, straight, effort))
+    return Guide(mixture, bend, stride, _sweeps(found, gaussian) * effort, scouts, settled)

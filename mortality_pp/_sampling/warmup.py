@@ -2,30 +2,68 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
-from .._numerics.hmc import LARGEST_ANGLE, times
+from .._numerics.hmc import LARGEST_ANGLE, QUARTER_TURN, Root, times
 from .._numerics.hyper import Tuning
 from .._numerics.jit import Floats
-from .._numerics.linear import Chart, project, to_values
+from .._numerics.linear import FIRST_VALUE, VALUES, Chart, project, to_values
 from .space import Space
 
-_QUARTER_TURN = math.pi / 2
+# The step size.
 _LARGEST_STEP = 2 * LARGEST_ANGLE  # From here on, every jittered step is the largest angle.
+_ACCEPTANCE_GOAL = 0.85
+_CAREFUL_ACCEPTANCE_GOAL = 0.93
+
+# The windows end at these shares of the warm-up. The first only finds the posterior.
 _WINDOW_ENDS = (0.1, 0.3, 0.55, 0.85)
 _SHORTEST_WINDOW = 15
+_POINTS_PER_METRIC = 12
+_FIRST_HYPER_SPREAD = 0.35
+
+# Paths lengthen where the draws spread so many times further than the metric expects.
+_LONG_REACH = 1.5
+_LONGEST_REACH = 15
+
+# Lag-one autocorrelations: that of a slow chain, that which more sweeps aim at, and the most that
+# one review answers. The first answers less, since its new proposals mend much of what it finds.
+_SLOW = 0.4
+_WANTED_PERSISTENCE = 0.3
+_MOST_ANSWERED = 0.75
+_MOST_ANSWERED_AT_FIRST = 0.54
 _MOST_SWEEPS = 24
+
+_TREND_SHAPES = 3
+# A direction with less than this share of its entries' spread is fixed by a constraint.
+_CONSTRAINED = 1e-9
+_TINY = 1e-300
+
+
+class Metric(Protocol):
+    """A Gaussian approximation: its `root` at the hyperparameters `reference`."""
+
+    @property
+    def root(self) -> Root: ...
+
+    @property
+    def reference(self) -> Floats: ...
+
+
+MetricType = TypeVar("MetricType", bound=Metric)
 
 
 def _trend_directions(chart: Chart) -> Floats:
     """Return each block's level, slope and bend: the directions in which ridges lie."""
     directions = []
-    for first, size in chart.blocks[:, :2]:
-        shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), 2).T
-        for shape in shapes if size > 3 else np.eye(size):
+    for first, size in chart.blocks[:, [FIRST_VALUE, VALUES]]:
+        if size > _TREND_SHAPES:
+            shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), _TREND_SHAPES - 1).T
+        else:
+            shapes = np.eye(size)
+        for shape in shapes:
             direction = np.zeros(chart.centre.size)
             direction[first : first + size] = shape
             directions.append(direction)
@@ -35,12 +73,15 @@ def _trend_directions(chart: Chart) -> Floats:
 def _persistence(series: Floats) -> float:
     """Return the columns' largest lag-one autocorrelation, less what chance adds to a maximum."""
     centred = series - series.mean(axis=0)
-    each = (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-300)
-    largest = each.max(initial=0)
-    return largest - math.sqrt(2 * math.log(max(each.size, 1)) / len(series)) * (1 - largest**2)
+    lagged = (centred[1:] * centred[:-1]).sum(axis=0)
+    autocorrelations = lagged / ((centred**2).sum(axis=0) + _TINY)
+    largest = autocorrelations.max(initial=0)
+    # The largest of n standard normals is about sqrt(2 log n).
+    by_chance = math.sqrt(2 * math.log(max(autocorrelations.size, 1)) / len(series))
+    return largest - by_chance * (1 - largest**2)
 
 
-class Warmup:
+class Warmup(Generic[MetricType]):
     """The settings of one chain, and their adaptation.
 
     The step size follows the acceptance rate throughout. After each window the
@@ -51,33 +92,30 @@ class Warmup:
 
     def __init__(
         self,
-        approximate: Callable[[Floats, Floats], Any],
+        approximate: Callable[[Floats, Floats], MetricType],
         space: Space,
-        metric: Any,
+        metric: MetricType,
         tune: int,
         effort: int,
     ):
-        self._approximate, self._space, self._effort = approximate, space, effort
         self.metric = metric
-        self.tuning = Tuning.around(metric.reference, 0.35)
-        self.step_size, self.duration, self.sweeps = LARGEST_ANGLE, _QUARTER_TURN, effort
-        self._acceptance_goal = 0.85 if effort == 1 else 0.93
+        self.tuning = Tuning.around(metric.reference, _FIRST_HYPER_SPREAD)
+        self.step_size = LARGEST_ANGLE
+        self.duration = QUARTER_TURN
+        self.sweeps = effort
+
+        self._approximate = approximate
+        self._space = space
+        self._effort = effort
+        self._acceptance_goal = _ACCEPTANCE_GOAL if effort == 1 else _CAREFUL_ACCEPTANCE_GOAL
         self._ends = [round(tune * fraction) for fraction in _WINDOW_ENDS]
         self._window: list[Floats] = []
         self._draws = 0
         self._restart_step_size()
 
-    def _restart_step_size(self) -> None:
-        self._averager = DualAverageAdaptation(
-            self.step_size / 5, self._acceptance_goal, gamma=0.15, k=0.75, t0=10
-        )
-
     def observe(self, position: Floats, acceptance: float) -> None:
-        if self.step_size >= _LARGEST_STEP:
-            # Larger steps change nothing, so credit earned here would only delay a retreat.
-            acceptance = min(acceptance, self._acceptance_goal)
-        self._averager.update(acceptance, tune=True)
-        self.step_size = min(float(self._averager.current(tune=True)), _LARGEST_STEP)
+        """Learn from one warm-up draw."""
+        self._adapt_step_size(acceptance)
         self._window.append(position)
         self._draws += 1
         if self._draws in self._ends:
@@ -86,35 +124,64 @@ class Warmup:
             self._window = []
 
     def finish(self) -> None:
+        """Settle on the average of the step sizes that were tried."""
         if self._draws:
             self.step_size = min(float(self._averager.current(tune=False)), _LARGEST_STEP)
 
+    def _restart_step_size(self) -> None:
+        # Dual averaging (Hoffman and Gelman 2014) centres its search on ten times its start.
+        self._averager = DualAverageAdaptation(
+            self.step_size / 5, self._acceptance_goal, gamma=0.15, k=0.75, t0=10
+        )
+
+    def _adapt_step_size(self, acceptance: float) -> None:
+        if self.step_size >= _LARGEST_STEP:
+            # Larger steps change nothing, so credit earned here would only delay a retreat.
+            acceptance = min(acceptance, self._acceptance_goal)
+        self._averager.update(acceptance, tune=True)
+        self.step_size = min(float(self._averager.current(tune=True)), _LARGEST_STEP)
+
     def _review(self, positions: Floats, last: bool) -> None:
-        count = positions.shape[1] - self.metric.reference.size
-        hyper = positions[:, count:]
-        values = np.array([to_values(self._space.chart, row[:count]) for row in positions])
-        directions = _trend_directions(self.metric.root.chart)
-        expected = self._expected_spread(directions)
-        directions = directions[expected > 1e-9 * (np.abs(directions) @ values.std(axis=0))]
+        """Learn from a window. After the `last` there is no time to tune a new metric or path."""
+        size = positions.shape[1] - self.metric.reference.size
+        hyper = positions[:, size:]
+        values = np.array([to_values(self._space.chart, row[:size]) for row in positions])
+        directions = self._free_trend_directions(values)
         trends = values @ directions.T
         persistence = max(_persistence(values), _persistence(trends), _persistence(hyper))
-        slow = persistence > 0.4
-        if not last and (slow or self.step_size < LARGEST_ANGLE):
-            spaced = np.linspace(0, len(values) - 1, 12).astype(int)
-            self.metric = self._approximate(values[spaced], hyper.mean(axis=0))
-            self._restart_step_size()
+        slow = persistence > _SLOW
+
         self.tuning = Tuning.from_draws(hyper)
-        before = self.duration
-        reach = (trends.std(axis=0) / self._expected_spread(directions)).max(initial=0)
+        old_duration = self.duration
         if not last:
-            self.duration = _QUARTER_TURN * (min(reach, 15) if reach > 1.5 else 1)
-        if slow and self.duration < 1.5 * before:
-            # The first review's new proposals mend much of what it finds.
-            slowest = 0.54 if self._draws == self._ends[1] else 0.75
-            needed = math.log(0.3) / math.log(min(persistence, slowest))
-            self.sweeps = min(math.ceil(self.sweeps * needed), _MOST_SWEEPS * self._effort)
+            if slow or self.step_size < LARGEST_ANGLE:
+                self._renew_metric(values, hyper)
+            reach = (trends.std(axis=0) / self._expected_spread(directions)).max(initial=0)
+            turns = min(reach, _LONGEST_REACH) if reach > _LONG_REACH else 1
+            self.duration = QUARTER_TURN * turns
+        # Much longer paths may be remedy enough.
+        if slow and self.duration < _LONG_REACH * old_duration:
+            self._add_sweeps(persistence)
+
+    def _free_trend_directions(self, values: Floats) -> Floats:
+        directions = _trend_directions(self.metric.root.chart)
+        entries_spread = np.abs(directions) @ values.std(axis=0)
+        return directions[self._expected_spread(directions) > _CONSTRAINED * entries_spread]
 
     def _expected_spread(self, directions: Floats) -> Floats:
-        chart = self.metric.root.chart
-        loadings = (project(row, chart.blocks, chart.basis) for row in directions)
-        return np.array([np.linalg.norm(times(self.metric.root, row)) for row in loadings])
+        """Return the sd that the metric gives each of these combinations of the values."""
+        root = self.metric.root
+        loadings = (project(row, root.chart.blocks, root.chart.basis) for row in directions)
+        return np.array([np.linalg.norm(times(root, row)) for row in loadings])
+
+    def _renew_metric(self, values: Floats, hyper: Floats) -> None:
+        spaced = np.linspace(0, len(values) - 1, _POINTS_PER_METRIC).astype(int)
+        self.metric = self._approximate(values[spaced], hyper.mean(axis=0))
+        self._restart_step_size()
+
+    def _add_sweeps(self, persistence: float) -> None:
+        """With n times the sweeps, the autocorrelation falls to its n-th power."""
+        first_review = self._draws == self._ends[1]
+        answered = min(persistence, _MOST_ANSWERED_AT_FIRST if first_review else _MOST_ANSWERED)
+        factor = math.log(_WANTED_PERSISTENCE) / math.log(answered)
+        self.sweeps = min(math.ceil(self.sweeps * factor), _MOST_SWEEPS * self._effort)

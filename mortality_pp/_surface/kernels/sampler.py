@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._numerics import hmc, likelihood
 from ..._numerics.hyper import Tuning, scan_for
-from ..._numerics.jit import Floats, kernel
+from ..._numerics.jit import Floats, inlined, kernel
 from ..._numerics.linear import Chart, add_scaled, store, to_coordinates, to_values
 from . import collapsed, process, surface
-from .posterior import Target, has_dispersion, log_conditional, log_hyperprior
+from .posterior import Target, has_dispersion, log_conditional, log_hyper_terms, log_hyperprior
 
 
 class Metric(NamedTuple):
@@ -25,8 +25,20 @@ class Metric(NamedTuple):
     collapse: collapsed.Collapse
 
 
+class _Conditional(NamedTuple):
+    """The hyperparameters of process `number`, `given` the values.
+
+    The number after the last process stands for the dispersion, `given` the predictor.
+    """
+
+    target: Target
+    number: int
+    given: Floats
+
+
 @kernel
-def _follow(target: Target, metric: Metric, hyper: Floats) -> Floats:
+def _spread(target: Target, metric: Metric, hyper: Floats) -> Floats:
+    """Return the factors that carry the root's rows from the reference to these hyperparameters."""
     stiffness = np.empty(target.processes.shape[0])
     for k in range(stiffness.size):
         stiffness[k] = process.stiffness(target.processes[k], metric.reference, hyper)
@@ -34,46 +46,49 @@ def _follow(target: Target, metric: Metric, hyper: Floats) -> Floats:
 
 
 @kernel
-def _hyper_density(given: tuple[Target, int, Floats], hyper: Floats) -> float:
-    """Return the density of one process given the values, or of the data given the predictor."""
-    target, number, values = given
+def _hyper_density(conditional: _Conditional, hyper: Floats) -> float:
+    """Return the terms of the log posterior that involve this conditional's hyperparameters."""
+    target, number, given = conditional
     if number == target.processes.shape[0]:
-        result = likelihood.log_likelihood(target.cells, values, hyper[-1], np.empty(values.size))
-        return (
-            result
-            + likelihood.log_normaliser(target.cells, hyper[-1])
-            + log_hyperprior(target.hyperprior[-1], hyper[-1])
-        )
+        log_dispersion = hyper[-1]
+        unused_score = np.empty(given.size)
+        result = likelihood.log_likelihood(target.cells, given, log_dispersion, unused_score)
+        result += likelihood.log_normaliser(target.cells, log_dispersion)
+        return result + log_hyperprior(target.hyperprior[-1], log_dispersion)
+
     row = target.processes[number]
-    result = process.log_density(row, target.gaps[number], values, hyper, values[:0])
+    no_gradient = given[:0]
+    result = process.log_density(row, target.gaps[number], given, hyper, no_gradient)
     for k in range(row[process.HYPER], row[process.HYPER_END]):
         result += log_hyperprior(target.hyperprior[k], hyper[k])
     return result
 
 
-_scan, _hamiltonian_move = scan_for(_hyper_density), hmc.move_for(log_conditional)
+_scan = scan_for(_hyper_density)
+_hamiltonian_move = hmc.move_for(log_conditional)
 
 
 @kernel
 def update_hyper(
     target: Target, tuning: Tuning, values: Floats, hyper: Floats, rng: np.random.Generator
-) -> None:
-    """Update each hyperparameter in place, given everything else."""
+) -> float:
+    """Update each hyperparameter in place, given everything else.
+
+    Returns the sum of all the log posterior's terms that involve any of them.
+    """
     count = target.processes.shape[0]
+    height = 0.0
     for number in range(count + has_dispersion(target)):
         if number < count:
-            given, first, end = (
-                values,
-                target.processes[number, process.HYPER],
-                target.processes[number, process.HYPER_END],
-            )
+            given = values
+            first = target.processes[number, process.HYPER]
+            end = target.processes[number, process.HYPER_END]
         else:
-            given, first, end = (
-                surface.predictor(target.surface, values),
-                hyper.size - 1,
-                hyper.size,
-            )
-        _scan((target, number, given), tuning, hyper, first, end, rng)
+            given = surface.predictor(target.surface, values)
+            first = hyper.size - 1
+            end = hyper.size
+        height += _scan(_Conditional(target, number, given), tuning, hyper, first, end, rng)
+    return height
 
 
 @kernel
@@ -88,6 +103,18 @@ def _refreshed(target: Target, state: hmc.State, old: Floats, new: Floats) -> hm
     return hmc.State(values, height, gradient)
 
 
+@inlined
+def _log_joint(target: Target, state: hmc.State, hyper: Floats, scanned: float) -> float:
+    """Return `log_posterior` without a pass over the cells, given what `update_hyper` returned."""
+    if not has_dispersion(target):
+        return state.height + log_hyper_terms(target, hyper)
+    # The scans have covered the likelihood too, which leaves only the independent priors.
+    result = scanned
+    for i in range(state.values.size):
+        result -= 0.5 * target.precision[i] * (state.values[i] - target.mean[i]) ** 2
+    return result
+
+
 @kernel
 def transitions(
     target: Target,
@@ -99,25 +126,31 @@ def transitions(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Advance `position`: the coordinates of `chart`, followed by the hyperparameters."""
+    """Return `count` further positions and their statistics.
+
+    A position is the coordinates of `chart`, followed by the hyperparameters.
+    """
     size = position.size - target.hyperprior.shape[0]
-    values, hyper = to_values(chart, position[:size]), position[size:].copy()
+    values = to_values(chart, position[:size])
+    hyper = position[size:].copy()
     state = hmc.State(values, *log_conditional(target, values, hyper))
-    positions, stats = np.empty((count, position.size)), np.zeros((count, 5))
+    likelihood_changes = has_dispersion(target) or metric.collapse.chosen.size > 0
+
+    positions = np.empty((count, position.size))
+    stats = np.zeros((count, hmc.STATISTICS))
     for draw in range(count):
         for _ in range(pace.sweeps):
-            angle, steps = hmc.path(pace.step_size, pace.duration, rng)
-            spread = _follow(target, metric, hyper)
-            state, error = _hamiltonian_move(
-                target, metric.root, spread, state, hyper, angle, steps, rng
+            spread = _spread(target, metric, hyper)
+            state, kinetic = _hamiltonian_move(
+                target, metric.root, spread, state, hyper, pace, stats[draw], rng
             )
-            hmc.record(stats[draw], pace, steps, error)
-            old = hyper.copy()
+            old_hyper = hyper.copy()
             values = collapsed.move(target, metric.collapse, tuning, state.values, hyper, rng)
-            update_hyper(target, tuning, values, hyper, rng)
-            if has_dispersion(target) or metric.collapse.chosen.size:
+            scanned = update_hyper(target, tuning, values, hyper, rng)
+            if likelihood_changes:
                 state = hmc.State(values, *log_conditional(target, values, hyper))
             else:
-                state = _refreshed(target, state, old, hyper)
+                state = _refreshed(target, state, old_hyper, hyper)
+        stats[draw, hmc.ENERGY] = kinetic - _log_joint(target, state, hyper, scanned)
         store(positions[draw], to_coordinates(chart, values), hyper)
     return positions, stats

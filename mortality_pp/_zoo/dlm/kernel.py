@@ -10,12 +10,15 @@ from ..._numerics.jit import Floats, kernel
 from ..._numerics.linear import dot, store
 from ..._numerics.scalar_priors import log_prior
 
+_VARIANCE_MOVES = 3
+
 
 class Target(NamedTuple):
     """The values are coordinates in which the posterior is nearly independent for any variance V.
 
-    The prior is exp(pull'c - c'Pc / 2 - sum(rough c^2) / 2V) / V^(rank / 2), where P is
-    `fixed`'fixed. With the likelihood made quadratic, c has the precision `smooth + rough / V`
+    The predictor is `design` c, and `prior` is the row of V's prior.
+    The prior of c is exp(pull'c - c'Pc / 2 - sum(rough c^2) / 2V) / V^(rank / 2), where P
+    is `fixed`'fixed. With the likelihood made quadratic, c has the precision `smooth + rough / V`
     and the linear term `linear`.
     """
 
@@ -32,26 +35,50 @@ class Target(NamedTuple):
 
 @kernel
 def log_density(target: Target, values: Floats, hyper: Floats) -> tuple[float, Floats]:
-    eta, held = np.dot(target.design, values), np.dot(target.fixed, values)
+    """Return the joint log density, and its gradient in the values. `hyper` holds log V."""
+    eta = np.dot(target.design, values)
     score = np.empty(eta.size)
-    result = likelihood.log_likelihood(target.cells, eta, 0.0, score) - 0.5 * dot(held, held)
-    gradient, restoring, precision = (
-        np.dot(score, target.design),
-        np.dot(held, target.fixed),
-        math.exp(-hyper[0]),
-    )
+    result = likelihood.log_likelihood(target.cells, eta, 0.0, score)
+    gradient = np.dot(score, target.design)
+
+    held = np.dot(target.fixed, values)
+    result -= 0.5 * dot(held, held)
+    restoring = np.dot(held, target.fixed)
+
+    log_variance = hyper[0]
+    precision = math.exp(-log_variance)
     for i in range(values.size):
         result += values[i] * (target.pull[i] - 0.5 * precision * target.rough[i] * values[i])
         gradient[i] += target.pull[i] - restoring[i] - precision * target.rough[i] * values[i]
-    return result - 0.5 * target.rank * hyper[0] + log_prior(target.prior, 0, hyper[0]), gradient
+    result -= 0.5 * target.rank * log_variance
+    return result + log_prior(target.prior, 0, log_variance), gradient
 
 
 @kernel
 def _spread(target: Target, hyper: Floats) -> Floats:
-    result, precision = np.empty(target.rough.size), math.exp(-hyper[0])
+    """Return the values' approximate sds given V: (smooth + rough / V)^(-1/2)."""
+    precision = math.exp(-hyper[0])
+    result = np.empty(target.rough.size)
     for i in range(result.size):
         result[i] = 1 / math.sqrt(target.smooth[i] + precision * target.rough[i])
     return result
+
+
+@kernel
+def _rescaled(
+    linear: Floats, values: Floats, spread: Floats, new_spread: Floats
+) -> tuple[Floats, float]:
+    """Carry the values to other sds; also return the log Jacobian.
+
+    A value's approximate mean is linear sd^2, and it stays as many sds from that.
+    """
+    result = np.empty(values.size)
+    log_jacobian = 0.0
+    for i in range(values.size):
+        standard = values[i] / spread[i] - linear[i] * spread[i]
+        result[i] = new_spread[i] * (standard + linear[i] * new_spread[i])
+        log_jacobian += math.log(new_spread[i] / spread[i])
+    return result, log_jacobian
 
 
 _hamiltonian_move = hmc.move_for(log_density)
@@ -68,23 +95,27 @@ def transitions(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Alternate HMC with moves of log V that hold the standardised values fixed."""
-    values, hyper = position[:-1].copy(), position[-1:].copy()
-    state, spread = hmc.State(values, *log_density(target, values, hyper)), _spread(target, hyper)
-    positions, stats = np.empty((count, position.size)), np.zeros((count, 5))
+    values = position[:-1].copy()
+    hyper = position[-1:].copy()
+    state = hmc.State(values, *log_density(target, values, hyper))
+    spread = _spread(target, hyper)
+
+    positions = np.empty((count, position.size))
+    stats = np.zeros((count, hmc.STATISTICS))
     for draw in range(count):
         for _ in range(pace.sweeps):
-            angle, steps = hmc.path(pace.step_size, pace.duration, rng)
-            state, error = _hamiltonian_move(target, root, spread, state, hyper, angle, steps, rng)
-            hmc.record(stats[draw], pace, steps, error)
-            for _ in range(3):
-                proposed = np.full(1, hyper[0] + stride * rng.standard_normal())
-                trial, scaled, stretch = np.empty(spread.size), _spread(target, proposed), 0.0
-                for i in range(trial.size):
-                    standard = state.values[i] / spread[i] - target.linear[i] * spread[i]
-                    trial[i] = scaled[i] * (standard + target.linear[i] * scaled[i])
-                    stretch += math.log(scaled[i] / spread[i])
-                height, gradient = log_density(target, trial, proposed)
-                if rng.standard_exponential() > state.height - height - stretch:
-                    state, hyper, spread = hmc.State(trial, height, gradient), proposed, scaled
+            state, kinetic = _hamiltonian_move(
+                target, root, spread, state, hyper, pace, stats[draw], rng
+            )
+            for _ in range(_VARIANCE_MOVES):
+                trial_hyper = np.full(1, hyper[0] + stride * rng.standard_normal())
+                trial_spread = _spread(target, trial_hyper)
+                trial, log_jacobian = _rescaled(target.linear, state.values, spread, trial_spread)
+                height, gradient = log_density(target, trial, trial_hyper)
+                if rng.standard_exponential() > state.height - height - log_jacobian:
+                    state = hmc.State(trial, height, gradient)
+                    hyper = trial_hyper
+                    spread = trial_spread
+        stats[draw, hmc.ENERGY] = kinetic - state.height
         store(positions[draw], state.values, hyper)
     return positions, stats

@@ -121,4 +121,5 @@ class LatentStep(FlatStep):
         )
         V = np.exp(positions[:, -1:])
         positions[:, :-1] = self._coordinates.scores(positions[:, :-1], V)
+        stats[:, hmc.ENERGY] -= np.log(self._coordinates.sds(V)).sum(axis=1)  # The Jacobian.
         return positions, stats

@@ -14,10 +14,12 @@ from ..._numerics.vector_math import exp, log
 
 NAMES = ("number", "add", "sub", "mul", "truediv", "pow", "exp", "log", "max", "min")
 NUMBER, ADD, SUB, MUL, DIV, POW, EXP, LOG, MAX, MIN = range(len(NAMES))
+# The columns of an instruction.
+_OPERATION, _LEFT, _RIGHT = range(3)
 
 
 class Program(NamedTuple):
-    """`numbers` holds the constant of each NUMBER instruction; the last one is the result."""
+    """The last instruction gives the result. `numbers` holds the constant of each NUMBER."""
 
     code: Ints
     numbers: Floats
@@ -25,74 +27,102 @@ class Program(NamedTuple):
 
 @inlined
 def _log(x: float) -> float:
-    return log(x) if 0 < x < math.inf else -math.inf if x == 0 else math.nan
+    """The fast logarithm knows only positive numbers."""
+    if 0 < x < math.inf:
+        return log(x)
+    return -math.inf if x == 0 else math.nan
 
 
 @inlined
 def _exp(x: float) -> float:
-    return exp(x) if x == x else x
+    """The fast exponential would turn NaN into a number."""
+    return x if math.isnan(x) else exp(x)
 
 
 @kernel
 def run(program: Program, ages: Floats, values: Floats) -> Floats:
-    code, size, first = program.code, ages.size, 1 + values.size
-    r = np.empty((first + code.shape[0], size))
-    for k in range(first):
+    """Return all the registers. Each operation has a loop of its own, which can vectorise."""
+    code = program.code
+    size = ages.size
+    inputs = 1 + values.size
+    rows = np.empty((inputs + len(code), size))
+    for k in range(inputs):
         for i in range(size):
-            r[k, i] = values[k - 1] if k else ages[i]
-    for k in range(code.shape[0]):
-        op, out = code[k, 0], np.uint64(first + k)
-        a, b = np.uint64(code[k, 1]), np.uint64(code[k, 2])
-        if op == NUMBER:
+            rows[k, i] = ages[i] if k == 0 else values[k - 1]
+
+    for k in range(len(code)):
+        operation = code[k, _OPERATION]
+        # Unsigned indexes need no check for counting from the end.
+        left = np.uint64(code[k, _LEFT])
+        right = np.uint64(code[k, _RIGHT])
+        out = np.uint64(inputs + k)
+        if operation == NUMBER:
             for i in range(size):
-                r[out, i] = program.numbers[k]
-        elif op in (ADD, SUB):
-            sign = 1.0 if op == ADD else -1.0
+                rows[out, i] = program.numbers[k]
+        elif operation in (ADD, SUB):
+            sign = 1.0 if operation == ADD else -1.0
             for i in range(size):
-                r[out, i] = r[a, i] + sign * r[b, i]
-        elif op == MUL:
+                rows[out, i] = rows[left, i] + sign * rows[right, i]
+        elif operation == MUL:
             for i in range(size):
-                r[out, i] = r[a, i] * r[b, i]
-        elif op == DIV:
+                rows[out, i] = rows[left, i] * rows[right, i]
+        elif operation == DIV:
             for i in range(size):
-                r[out, i] = r[a, i] / r[b, i]
-        elif op == POW:
+                rows[out, i] = rows[left, i] / rows[right, i]
+        elif operation == POW:
             for i in range(size):
-                r[out, i] = _exp(r[b, i] * _log(r[a, i]))
-        elif op == EXP:
+                rows[out, i] = _exp(rows[right, i] * _log(rows[left, i]))
+        elif operation == EXP:
             for i in range(size):
-                r[out, i] = _exp(r[a, i])
-        elif op == LOG:
+                rows[out, i] = _exp(rows[left, i])
+        elif operation == LOG:
             for i in range(size):
-                r[out, i] = _log(r[a, i])
+                rows[out, i] = _log(rows[left, i])
         else:
             for i in range(size):
-                r[out, i] = r[b, i] if (r[b, i] > r[a, i]) == (op == MAX) else r[a, i]
-    return r
+                take_right = (rows[right, i] > rows[left, i]) == (operation == MAX)
+                rows[out, i] = rows[right, i] if take_right else rows[left, i]
+    return rows
+
+
+@inlined
+def _slopes(operation: int, x: float, y: float, z: float) -> tuple[float, float]:
+    """Return dz/dx and dz/dy, where z = operation(x, y)."""
+    if operation == ADD:
+        return 1.0, 1.0
+    if operation == SUB:
+        return 1.0, -1.0
+    if operation == MUL:
+        return y, x
+    if operation == DIV:
+        return 1 / y, -z / y
+    if operation == POW:
+        return (y * z / x, z * log(x)) if x > 0 else (0.0, 0.0)
+    if operation == EXP:
+        return z, 0.0
+    if operation == LOG:
+        return 1 / x, 0.0
+    return (1.0, 0.0) if z == x else (0.0, 1.0)  # A maximum or a minimum.
 
 
 @kernel
-def derivatives(program: Program, r: Floats) -> Floats:
-    """Return the derivative of the result with respect to every register that `run` filled."""
-    code, first = program.code, r.shape[0] - program.code.shape[0]
-    result = np.zeros(r.shape)
+def derivatives(program: Program, rows: Floats) -> Floats:
+    """Return the derivative of the result with respect to every register that `run` filled.
+
+    Going backwards, each instruction hands its own derivative on to its two operands.
+    """
+    code = program.code
+    inputs = len(rows) - len(code)
+    result = np.zeros(rows.shape)
     result[-1] = 1.0
-    for k in range(code.shape[0] - 1, -1, -1):
-        op, a, b, out = code[k, 0], code[k, 1], code[k, 2], first + k
-        for i in range(0 if op == NUMBER else r.shape[1]):
-            x, y, z = r[a, i], r[b, i], r[out, i]
-            if op in (ADD, SUB):
-                left, right = 1.0, 1.0 if op == ADD else -1.0
-            elif op == MUL:
-                left, right = y, x
-            elif op == DIV:
-                left, right = 1 / y, -z / y
-            elif op == POW:
-                left, right = (y * z / x, z * log(x)) if x > 0 else (0.0, 0.0)
-            elif op in (EXP, LOG):
-                left, right = z if op == EXP else 1 / x, 0.0
-            else:
-                left, right = (1.0, 0.0) if z == x else (0.0, 1.0)
-            result[a, i] += result[out, i] * left
-            result[b, i] += result[out, i] * right
+    for k in range(len(code) - 1, -1, -1):
+        operation = code[k, _OPERATION]
+        if operation == NUMBER:
+            continue
+        left, right = code[k, _LEFT], code[k, _RIGHT]
+        out = inputs + k
+        for i in range(rows.shape[1]):
+            by_left, by_right = _slopes(operation, rows[left, i], rows[right, i], rows[out, i])
+            result[left, i] += result[out, i] * by_left
+            result[right, i] += result[out, i] * by_right
     return result

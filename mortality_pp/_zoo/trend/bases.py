@@ -14,6 +14,8 @@ from ..._numerics.jit import Floats
 from .gaussians import Gaussian
 
 COHORT_PERSISTENCE = 0.92
+
+# Changes over time mix two smooth covariances, with these ranges in stretched years of age.
 _SHORT_RANGE = 16.0
 _LONG_RANGE = 80.0
 _LONG_SHARE = 0.58
@@ -32,12 +34,14 @@ _ENOUGH_DEATHS = 10
 
 
 def _matern(positions: Floats, reach: float) -> Floats:
+    """Return the Matern 3/2 correlations (1 + d) exp(-d), for d = sqrt(3) distance / reach."""
     distance = 3**0.5 * np.abs(positions[:, None] - positions) / reach
     return (1 + distance) * np.exp(-distance)
 
 
 def signed_alike(vectors: Floats) -> Floats:
     """Fix the signs of eigenvectors, which otherwise differ between machines."""
+    # A plain sum would be zero for the antisymmetric ones, so later entries weigh far more.
     tilt = np.linspace(1, 2, len(vectors)) ** 9
     return np.ascontiguousarray(vectors * np.where(tilt @ vectors < 0, -1, 1))
 
@@ -45,17 +49,25 @@ def signed_alike(vectors: Floats) -> Floats:
 def principal(covariance: Floats, count: int | None = None) -> tuple[Floats, Floats]:
     """Return the largest eigenvalues, and their vectors as columns."""
     values, vectors = np.linalg.eigh(covariance)
-    return values[::-1][:count].copy(), signed_alike(vectors[:, ::-1][:, :count])
+    largest = values[::-1][:count].copy()
+    return largest, signed_alike(vectors[:, ::-1][:, :count])
 
 
 def volatility(ages: Floats) -> Floats:
     """Young rates move about twice as much as those in middle age, and the oldest less."""
-    return (1 + special.expit((35 - ages) / 10)) * (1 - 0.4 * special.expit((ages - 90) / 8))
+    young = special.expit((35 - ages) / 10)
+    very_old = special.expit((ages - 90) / 8)
+    return (1 + young) * (1 - 0.4 * very_old)
 
 
 def _stretched(ages: Floats) -> Floats:
     """Rates change faster with age in childhood, so its years count as longer."""
     return ages + 6 * np.log1p(ages / 2)
+
+
+def _stretched_for_profile(ages: Floats) -> Floats:
+    """The profile bends far faster in childhood than its changes over time do."""
+    return ages + 15 * np.log1p(2 * ages)
 
 
 def age_basis(ages: Floats) -> Floats:
@@ -65,10 +77,10 @@ def age_basis(ages: Floats) -> Floats:
     their own, and so many deaths that their trend would otherwise bend all the other terms.
     """
     stretched = _stretched(ages)
-    shape = _LONG_SHARE * _matern(stretched, _LONG_RANGE)
-    shape += (1 - _LONG_SHARE) * _matern(stretched, _SHORT_RANGE)
+    correlation = _LONG_SHARE * _matern(stretched, _LONG_RANGE)
+    correlation += (1 - _LONG_SHARE) * _matern(stretched, _SHORT_RANGE)
     count = max(round(np.ptp(stretched) / _YEARS_PER_FUNCTION), _FEWEST_FUNCTIONS)
-    values, vectors = principal(shape, count)
+    values, vectors = principal(correlation, count)
     smooth = volatility(ages)[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     infants = ages < 1
     return np.column_stack([smooth, infants]) if infants.any() else smooth
@@ -90,14 +102,14 @@ def age_profile(data: xr.Dataset) -> Gaussian:
     cells = Observations.of(data, NegativeBinomial())
     level, _, deaths = crude_surface(cells, np.zeros(cells.used.shape))
     line = np.polyfit(ages, level, 1, w=np.sqrt(np.minimum(deaths, _ENOUGH_DEATHS)))
-    # The profile bends far faster in childhood than its changes over time do.
-    smooth = _CURVE_SD**2 * _matern(ages + 15 * np.log1p(2 * ages), _CURVE_RANGE)
-    own = np.where(ages < 1, _INFANT_SD, np.where(np.isinf(widths), _OPEN_GROUP_SD, _AGE_SD))
-    covariance = _LEVEL_SD**2 + smooth + np.diag(own**2)
+    smooth = _CURVE_SD**2 * _matern(_stretched_for_profile(ages), _CURVE_RANGE)
+    own_sd = np.select([ages < 1, np.isinf(widths)], [_INFANT_SD, _OPEN_GROUP_SD], _AGE_SD)
+    covariance = _LEVEL_SD**2 + smooth + np.diag(own_sd**2)
     return Gaussian.of(np.polyval(line, ages), *principal(covariance))
 
 
 def cohort_effect(count: int) -> Gaussian:
     """Return the prior of gamma: a stationary AR(1) series with sd 1."""
-    lags = np.abs(np.subtract.outer(*[np.arange(count)] * 2))
+    cohorts = np.arange(count)
+    lags = np.abs(cohorts[:, None] - cohorts)
     return Gaussian.of(np.zeros(count), *principal(COHORT_PERSISTENCE**lags))

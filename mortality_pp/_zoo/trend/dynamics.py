@@ -48,7 +48,7 @@ class Contrasts(NamedTuple):
 
 @dataclass(frozen=True)
 class Dynamics:
-    """The process at the fitted `dates`, for periods so many years wide."""
+    """The process at the fitted `dates`, with each period's width in years and its era's scale."""
 
     dates: Floats
     widths: Floats
@@ -68,15 +68,15 @@ class Dynamics:
     def trend_covariance(self, horizon: int = 0) -> Floats:
         """Return the covariance of the level for sigma_trend = 1, with so many further years."""
         dates = np.append(self.dates, self.dates[-1] + np.arange(1, horizon + 1))
-        grid = dates[0] + np.arange(np.ceil(dates[-1] - dates[0]) + 1)
-        scales = np.interp(grid, self.dates, self.scales)
-        slope = np.tril(self.damping ** np.abs(grid[:, None] - grid)) * scales
-        slope[:, 0] /= np.sqrt(1 - self.damping**2)  # It starts in its stationary state.
-        steps = np.diag(scales**2) + self.slope_ratio**2 * slope @ slope.T
-        level = steps.cumsum(axis=0).cumsum(axis=1)
+        years = dates[0] + np.arange(np.ceil(dates[-1] - dates[0]) + 1)
+        scales = np.interp(years, self.dates, self.scales)
+        slope_by_shock = np.tril(self.damping ** np.abs(years[:, None] - years)) * scales
+        slope_by_shock[:, 0] /= np.sqrt(1 - self.damping**2)  # It starts in its stationary state.
+        of_steps = np.diag(scales**2) + self.slope_ratio**2 * slope_by_shock @ slope_by_shock.T
+        of_level = of_steps.cumsum(axis=0).cumsum(axis=1)
         # The middle of a period may lie halfway between two years.
-        between = np.maximum(1 - np.abs(dates[:, None] - grid), 0)
-        return between @ level @ between.T
+        interpolation = np.maximum(1 - np.abs(dates[:, None] - years), 0)
+        return interpolation @ of_level @ interpolation.T
 
     @property
     def passing_variance(self) -> Floats:
@@ -85,6 +85,7 @@ class Dynamics:
 
     @cached_property
     def contrasts(self) -> Contrasts:
+        """The generalised eigenvectors of the two covariances, smoothest first."""
         centred = linalg.helmert(self.dates.size)
         trend = centred @ self.trend_covariance() @ centred.T
         passing = (centred * self.passing_variance) @ centred.T
@@ -97,28 +98,42 @@ class Dynamics:
         self, kappa: Floats, sigma_trend: Floats, sigma_passing: Floats, future: Future
     ) -> Floats:
         """Draw the future of (draw, index, year), given its past."""
-        known, contrasts = self.dates.size, self.contrasts
-        sigma_trend, sigma_passing = sigma_trend[:, None, None], sigma_passing[:, None, None]
-
-        # Split each past contrast into its trend and its passing noise.
-        share = contrasts.trend_variance / (
-            contrasts.trend_variance + (sigma_passing / sigma_trend) ** 2
-        )
-        seen = kappa @ contrasts.of_index.T
-        trend = share * seen + sigma_passing * np.sqrt(share) * future.shocks(*seen.shape)
-
-        # Continue the trend, measured from its mean over the fitted years.
-        whole = self.trend_covariance(future.horizon)
-        ahead = np.hstack([np.full((future.horizon, known), -1 / known), np.eye(future.horizon)])
-        shared = ahead @ whole[:, :known] @ contrasts.of_index.T
-        gain = shared / contrasts.trend_variance
-        root = square_roots(ahead @ whole @ ahead.T - gain @ shared.T)
-        shape = (*kappa.shape[:2], future.horizon)
-        level = trend @ gain.T + sigma_trend * future.shocks(*shape) @ root.T
-
+        sigma_trend = sigma_trend[:, None, None]
+        sigma_passing = sigma_passing[:, None, None]
+        seen = kappa @ self.contrasts.of_index.T
+        trend = self._past_trend(seen, sigma_trend, sigma_passing, future)
+        level = self._future_level(trend, sigma_trend, future)
         # Centring took the mean of the past noise out of the index, so the future lacks it too.
-        with_mean = contrasts.of_index @ self.passing_variance / known
-        unexplained = self.passing_variance.sum() / known**2 - with_mean @ with_mean
-        past_mean = ((seen - trend) @ with_mean)[..., None]
-        past_mean += sigma_passing * np.sqrt(unexplained) * future.shocks(*shape[:2], 1)
-        return level + sigma_passing * future.shocks(*shape) - past_mean
+        past_noise_mean = self._past_noise_mean(seen - trend, sigma_passing, future)
+        return level + sigma_passing * future.shocks(*level.shape) - past_noise_mean
+
+    def _past_trend(
+        self, seen: Floats, sigma_trend: Floats, sigma_passing: Floats, future: Future
+    ) -> Floats:
+        """Draw the trend's part of each past contrast. The rest of it is passing noise.
+
+        With the trend's share of the variance, it is Normal(share seen, share sigma_passing^2).
+        """
+        trend_variance = self.contrasts.trend_variance
+        share = trend_variance / (trend_variance + (sigma_passing / sigma_trend) ** 2)
+        return share * seen + sigma_passing * np.sqrt(share) * future.shocks(*seen.shape)
+
+    def _future_level(self, trend: Floats, sigma_trend: Floats, future: Future) -> Floats:
+        """Draw the future level, less its mean over the fitted years, given its past contrasts."""
+        known = self.dates.size
+        horizon = future.horizon
+        covariance = self.trend_covariance(horizon)
+        less_past_mean = np.hstack([np.full((horizon, known), -1 / known), np.eye(horizon)])
+        with_contrasts = less_past_mean @ covariance[:, :known] @ self.contrasts.of_index.T
+        gain = with_contrasts / self.contrasts.trend_variance
+        unexplained = less_past_mean @ covariance @ less_past_mean.T - gain @ with_contrasts.T
+        shocks = future.shocks(*trend.shape[:2], horizon)
+        return trend @ gain.T + sigma_trend * shocks @ square_roots(unexplained).T
+
+    def _past_noise_mean(self, noise: Floats, sigma_passing: Floats, future: Future) -> Floats:
+        """Draw the mean of the passing noise over the fitted years, given its contrasts."""
+        known = self.dates.size
+        with_contrasts = self.contrasts.of_index @ self.passing_variance / known
+        unexplained = self.passing_variance.sum() / known**2 - with_contrasts @ with_contrasts
+        expected = (noise @ with_contrasts)[..., None]
+        return expected + sigma_passing * np.sqrt(unexplained) * future.shocks(*expected.shape)

@@ -1,7 +1,7 @@
 """The smooth-trend model's Gaussian vectors, each a sum of independent components."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,9 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from ..._numerics.jit import Floats
+
+# The same formulas serve the graph and NumPy.
+_Array = TypeVar("_Array", Floats, TensorVariable)
 
 
 @dataclass(frozen=True)
@@ -34,24 +37,27 @@ class Gaussian:
         """The shape of the components."""
         return (*self.mean.shape[:-1], len(self.to_value))
 
-    def value(self, components: Any) -> Any:
+    def value(self, components: _Array) -> _Array:
         return self.mean + components @ self.to_value
 
-    def components(self, value: Any) -> Any:
+    def components(self, value: _Array) -> _Array:
         return (value - self.mean) @ self.of_value.T
 
-    def sds(self, scales: Any) -> Any:
+    def sds(self, scales: _Array) -> _Array:
+        """Return the components' sds."""
         return (scales**2 @ self.variances) ** 0.5
 
     def add_to_graph(
-        self, name: str, scales: list[Any], dims: tuple[str, ...], share: Floats
+        self, name: str, scales: list[TensorVariable | float], dims: tuple[str, ...], share: Floats
     ) -> TensorVariable:
         """Add the variable. Samplers move each component over its sd to the power `share`."""
 
-        def logp(value: TensorVariable, _: TensorVariable, scales: TensorVariable) -> Any:
+        def logp(
+            value: TensorVariable, _: TensorVariable, scales: TensorVariable
+        ) -> TensorVariable:
             return pm.logp(pm.Normal.dist(0, self.sds(scales)), self.components(value)).sum()
 
-        def random(_: Floats, scales: Floats, *, rng: np.random.Generator, size: Any) -> Floats:
+        def random(_: Floats, scales: Floats, *, rng: np.random.Generator, size: object) -> Floats:
             return self.value(self.sds(scales) * rng.standard_normal(self.shape))
 
         axes = ",".join(f"n{axis}" for axis in range(self.mean.ndim))
@@ -79,7 +85,8 @@ class _Stretched(Transform):
     name = "stretched"
 
     def _stretch(self, inputs: tuple[TensorVariable, ...]) -> TensorVariable:
-        return self.gaussian.sds(inputs[-1]) ** self.share
+        scales = inputs[-1]
+        return self.gaussian.sds(scales) ** self.share
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         free = self.gaussian.components(pt.as_tensor(value)) / self._stretch(inputs)

@@ -1,7 +1,6 @@
 """The smooth-trend model in the kernel's coordinates, and the ways to sample it there."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -44,50 +43,61 @@ class TrendProblem(Problem):
         self.vectors = vectors
         self._scales = list(first_scales)
         self._drift = Gaussian.of(
-            np.array([drift["mu"]]), np.array([drift["sigma"] ** 2]), np.eye(1)
+            mean=np.array([drift["mu"]]),
+            eigenvalues=np.array([drift["sigma"] ** 2]),
+            eigenvectors=np.eye(1),
         )
-        self._parts = {
-            name: vectors.get(name, self._drift) for name in _DIMS if name in (*vectors, "drift")
-        }
+        gaussians = {"drift": self._drift, **vectors}
+        self._parts = {name: gaussians[name] for name in _DIMS if name in gaussians}
+
         coords = {dim: data[dim].values for dim in ("age", "year", "basis")}
         if "gamma" in vectors:
             coords["cohort"] = birth_years(data)
         dims = {name: _DIMS[name] for name in self._parts} | dict.fromkeys(self._scales, ())
         self.layout = Layout(dims, coords)
+
         start = [priors.inside(chosen[name], np.array(each)) for name, each in first_scales.items()]
-        self.target, self._values = step.typical_point(self._target(data, chosen), np.log(start))
+        self.target, self._position = step.typical_point(self._target(data, chosen), np.log(start))
+
+    def _variances(self) -> Floats:
+        """Return a column for each component: its fixed variance, then a row for each scale."""
+        kappa = self.vectors["kappa"]
+        fixed = np.append(self.vectors["alpha"].variances, self._drift.variances)
+        blocks = [fixed, np.tile(kappa.variances, len(kappa.mean))]
+        if "gamma" in self.vectors:
+            blocks.append(self.vectors["gamma"].variances)
+        return linalg.block_diag(*blocks)
 
     def _target(self, data: xr.Dataset, chosen: Mapping[str, Prior]) -> kernel.Target:
-        alpha, kappa, gamma = (self.vectors.get(name) for name in ("alpha", "kappa", "gamma"))
-        assert alpha is not None and kappa is not None
-        ages, years, dates = data["age"].values, data["year"].values, middles(data)
+        alpha = self.vectors["alpha"]
+        ages = data["age"].values
+        years = data["year"].values
+        if "gamma" in self.vectors:
+            first_cohort = years[0] - ages[-1]
+            born = (years - ages[:, None] - first_cohort).astype(np.int64)
+            to_gamma = np.ascontiguousarray(self.vectors["gamma"].to_value.T)
+        else:
+            born = np.zeros((0, 0), np.int64)
+            to_gamma = np.zeros((0, 0))
+        dates = middles(data)
         drift = np.outer(data["drift_loading"].values, dates - dates.mean())
-        variances = [
-            np.append(alpha.variances, self._drift.variances),
-            np.tile(kappa.variances, len(kappa.mean)),
-        ]
-        born, cohorts = np.zeros((0, 0), np.int64), np.zeros((0, 0))
-        if gamma is not None:
-            born = (years - years[0] + ages[-1] - ages[:, None]).astype(np.int64)
-            cohorts = np.ascontiguousarray(gamma.to_value.T)
-            variances.append(gamma.variances)
-        by_scale = linalg.block_diag(*variances)
-        counts = Observations.of(data, NegativeBinomial()).cells()
+        variances = self._variances()
+        cells = Observations.of(data, NegativeBinomial()).cells()
         steadiness = np.tile(data["era_scale"].values ** -2.0, ages.size)
         return kernel.Target(
-            cells=counts,
+            cells=cells,
             offset=alpha.mean[:, None] + self._drift.mean * drift,
             born=born,
-            profile=np.ascontiguousarray(alpha.to_value.T),
+            to_alpha=np.ascontiguousarray(alpha.to_value.T),
             drift=drift,
-            ages=np.ascontiguousarray(data["age_basis"].values),
-            times=kappa.to_value,
-            cohorts=cohorts,
-            variances=by_scale,
-            share=np.zeros(by_scale.shape[1]),
+            age_basis=np.ascontiguousarray(data["age_basis"].values),
+            to_index=self.vectors["kappa"].to_value,
+            to_gamma=to_gamma,
+            variances=variances,
+            share=np.zeros(variances.shape[1]),
             priors=np.concatenate([prior_row(chosen[name], name) for name in self._scales]),
             steadiness=steadiness,
-            normaliser=kernel.tabulated_normaliser(counts, steadiness),
+            normaliser=kernel.tabulated_normaliser(cells, steadiness),
         )
 
     def _by_part(self, flat: Floats) -> dict[str, Floats]:
@@ -101,20 +111,22 @@ class TrendProblem(Problem):
 
     @property
     def drift_transform(self) -> Whitened:
+        """The map between the drift and its coordinate in the kernel."""
         stretch = self._drift.variances ** (self.share("drift") / 2)
         return Whitened(self._drift.mean[0], stretch)
 
-    def _named(self, values: Floats) -> Draws:
+    def _named(self, positions: Floats) -> Draws:
         """Turn positions, one a row, into the reported parameters."""
         draws = {}
-        for name, flat in self._by_part(step.coefficients(self.target, values)).items():
+        for name, flat in self._by_part(step.coefficients(self.target, positions)).items():
             part = self._parts[name]
-            draws[name] = part.value(flat.reshape(len(values), *part.shape))
-        scales = np.exp(values[:, self.target.share.size :])
+            draws[name] = part.value(flat.reshape(len(positions), *part.shape))
+        scales = np.exp(positions[:, self.target.share.size :])
         return draws | dict(zip(self._scales, scales.T, strict=True))
 
     def typical(self) -> Draws:
-        return self._named(self._values[None])
+        """Return, as one draw, the coefficients' mode at EM estimates of the scales."""
+        return self._named(self._position[None])
 
     def start(self) -> Draws:
         return {
@@ -123,12 +135,14 @@ class TrendProblem(Problem):
 
     def step(self, graph: pm.Model, tune: int, effort: int) -> step.TrendStep:
         size = self.target.share.size
-        pieces = [(0, np.eye(size)), *((size + k, np.eye(1)) for k in range(len(self._scales)))]
+        # The warm-up watches each piece apart, so every scale is a piece of its own.
+        scales = [(size + k, np.eye(1)) for k in range(len(self._scales))]
+        pieces = [(0, np.eye(size)), *scales]
         return step.TrendStep(
             [graph.rvs_to_values[graph[name]] for name in self.layout.dims],
             target=self.target,
-            space=Space(np.zeros(self._values.size), pieces),
-            values=self._values,
+            space=Space(np.zeros(self._position.size), pieces),
+            values=self._position,
             hyper=np.zeros(0),
             tune=tune,
             effort=effort,
@@ -139,16 +153,20 @@ class TrendProblem(Problem):
         return self._named(joined(draws))
 
     def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
-        factor = step.whole_factor(self.target, self._values)
-        shocks = rng.standard_normal((self._values.size, count))
+        factor = step.whole_factor(self.target, self._position)
+        shocks = rng.standard_normal((self._position.size, count))
         shifts = linalg.solve_triangular(factor, shocks, lower=True, trans=1)
-        return self._named(self._values + shifts.T)
+        return self._named(self._position + shifts.T)
 
-    def attrs(self) -> dict[str, Any]:
-        """The effective number of parameters is the trace of the smoothing matrix."""
-        target, values = self.target, self._values
-        known = step.information(target, step.coefficients(target, values), values[-1])
-        sd = np.sqrt(step.variances(target, values[target.share.size :]))
-        root = linalg.cholesky(known * sd * sd[:, None] + np.eye(sd.size), lower=True)
+    def attrs(self) -> dict[str, float]:
+        """The effective number of parameters is the trace of the smoothing matrix.
+
+        With the data's information H in units of the prior sds, that is tr(I - (H + I)^-1).
+        """
+        target = self.target
+        hyper = self._position[target.share.size :]
+        from_data = step.information(target, step.coefficients(target, self._position), hyper[-1])
+        sd = np.sqrt(step.variances(target, hyper))
+        root = linalg.cholesky(from_data * sd * sd[:, None] + np.eye(sd.size), lower=True)
         from_prior = (linalg.lapack.dtrtri(root, lower=True)[0] ** 2).sum()
         return {"effective_parameters": float(sd.size - from_prior)}

@@ -1,0 +1,80 @@
+"""A damaged or unwritable cache of compiled kernels costs only a compilation."""
+
+import os
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+_MODULE = """
+from mortality_pp._numerics.jit import kernel
+"""
+_KERNEL = """
+@kernel
+def {name}(x):
+    return x + 1234.5
+"""
+_RUN = """
+import tiny
+for name in {names}:
+    function = getattr(tiny, name)
+    assert function(1.0) == 1235.5, name
+    print(name, "cached" if function.stats.cache_hits else "compiled")
+"""
+
+
+def _write_kernels(names):
+    Path("tiny.py").write_text(_MODULE + "".join(_KERNEL.format(name=name) for name in names))
+
+
+def _run(names, first=""):
+    """Call the kernels in a new process; return whether each was "cached" or "compiled"."""
+    command = [sys.executable, "-B", "-c", first + _RUN.format(names=list(names))]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert (run.returncode, run.stderr) == (0, "")
+    return dict(line.split() for line in run.stdout.splitlines())
+
+
+def _file(name, suffix):
+    (path,) = Path("cache").rglob(f"tiny.{name}_*.{suffix}")
+    return path
+
+
+def _with_another_constant(content):
+    """Leave a file that loads, but whose machine code adds the wrong number."""
+    right = struct.pack("d", 1234.5)
+    assert right in content
+    return content.replace(right, struct.pack("d", 99.0))
+
+
+_DAMAGE = {
+    "empty_index": ("nbi", lambda content: b""),
+    "truncated_index": ("nbi", lambda content: content[: len(content) // 2]),
+    "garbled_index": ("nbi", lambda content: content[::-1]),
+    "truncated_data": ("nbc", lambda content: content[: len(content) // 2]),
+    "zeroed_data": ("nbc", lambda content: bytes(len(content))),
+    "altered_code": ("nbc", _with_another_constant),
+}
+
+
+def test_damaged_files_are_compiled_again_and_replaced():
+    names = ["sound", *_DAMAGE]
+    _write_kernels(names)
+    assert _run(names) == dict.fromkeys(names, "compiled")
+    for name, (suffix, damage) in _DAMAGE.items():
+        path = _file(name, suffix)
+        path.write_bytes(damage(path.read_bytes()))
+    assert _run(names) == {"sound": "cached"} | dict.fromkeys(_DAMAGE, "compiled")
+    assert _run(names) == dict.fromkeys(names, "cached")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+@pytest.mark.parametrize(("limit", "written"), [(0, []), (4000, [".nbi"])])
+def test_a_kernel_runs_when_its_files_do_not_fit_on_the_disk(limit, written):
+    _write_kernels(["add"])
+    small_disk = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    assert _run(["add"], first=small_disk) == {"add": "compiled"}
+    assert [path.suffix for path in Path("cache").rglob("tiny.*")] == written
