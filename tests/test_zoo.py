@@ -75,7 +75,9 @@ def test_fits_stored_in_format_1_give_what_they_gave(name):
     assert isinstance(mpp.residuals(fit), xr.DataArray)
 
 
-@pytest.mark.parametrize("name", ["BayesianLeeCarter", "CzadoLeeCarter", "STAR", *ONE_YEAR])
+@pytest.mark.parametrize(
+    "name", ["BayesianLeeCarter", "CzadoLeeCarter", "STAR", "AFRNS", *ONE_YEAR]
+)
 def test_pymc_takes_fits_of_format_1_with_todays_graph(name):
     fit = mpp.load(STORED / "1" / f"{name}.nc")
     fitted = Fitted.of(fit)

@@ -53,7 +53,7 @@ class Engine(ABC):
         """Return the posterior with any parameters that follow from the others."""
         return fitted.posterior
 
-    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+    def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         """Add the graph's free variables to a stored posterior that is too old to have them."""
         return posterior
 

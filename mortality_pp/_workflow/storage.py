@@ -105,11 +105,12 @@ def _check_usable(fit: Fit) -> None:
 def _with_helpers(fit: Fit) -> Fit:
     """Add any free variables that an earlier release did not store: PyMC would redraw them."""
     try:
-        model = Fitted.of(fit).model
+        fitted = Fitted.of(fit)
     except ClassNotDefined:
         return fit
     groups = groups_of(fit)
-    completed = make_fit(groups | {"posterior": model._with_helpers(groups["posterior"])})
+    posterior = fitted.model._with_helpers(groups["posterior"], fitted.data)
+    completed = make_fit(groups | {"posterior": posterior})
     completed.attrs.update(fit.attrs)
     return completed
 

@@ -145,16 +145,19 @@ class Coordinates:
         names = [self.variable_name(name) for name in self.layout.dims]
         return joined({name: variables[name] for name in names})
 
-    @property
-    def helpers(self) -> Layout:
-        """Those of the graph's free variables that are not reported parameters."""
-        reported = self.structure.layout().dims
-        named = {self.variable_name(name): dims for name, dims in self.layout.dims.items()}
-        dims = {name: dims for name, dims in named.items() if name not in reported}
-        return Layout(dims, self.layout.coords, dict.fromkeys(dims, HELPER))
-
     def with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
-        reported = {name: posterior[name].values for name in self.structure.layout().dims}
-        variables = self.split(self.values_of(reported))
-        labelled = self.helpers.label(variables, posterior.sizes["chain"])
-        return posterior.assign(labelled.drop_vars(["chain", "draw"]))
+        """Add the helpers to labelled draws, whatever dimensions count those."""
+        samples = posterior["r1"].dims
+        reported = {
+            name: posterior[name].variable.transpose(*samples, ...).values
+            for name in self.structure.layout().dims
+        }
+        values = self.split(self.values_of(reported))
+        dims = {self.variable_name(name): dims for name, dims in self.layout.dims.items()}
+        helpers = {
+            name: ((*samples, *dims[name]), values[name], dict(HELPER))
+            for name in values
+            if name not in reported
+        }
+        labels = {dim: self.layout.coords[dim] for name in helpers for dim in dims[name]}
+        return posterior.assign(helpers).assign_coords(labels)

@@ -273,7 +273,7 @@ class AffineModel(Family):
 
     @property
     def _engine(self) -> Engine:
-        for method in ("loadings", "evaluate", "prior"):
+        for method in ("loadings", "evaluate"):
             if getattr(type(self), method) is not getattr(AffineModel, method):
                 raise TypeError(
                     f"{type(self).__name__} overrides {method}, which a fit would not use. Change "
@@ -328,7 +328,12 @@ class AffineModel(Family):
         return estimate
 
     def _completed(self, fitted: Fitted, rng: np.random.Generator) -> xr.Dataset:
-        return Coordinates.of(self._structure, fitted.data).with_helpers(fitted.posterior)
+        return self._with_helpers(fitted.posterior, fitted.data)
+
+    def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+        if "r_pivot" in posterior:
+            return posterior
+        return Coordinates.of(self._structure, data).with_helpers(posterior)
 
     def _replicator(self, fitted: Fitted, kind: str, deaths: str) -> Replicator:
         if kind == "imputation" and self._structure.square_root:

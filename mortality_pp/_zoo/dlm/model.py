@@ -234,7 +234,7 @@ class DLMSmoother(Family):
             graduation.note_bounds(estimate, ["V"])
         return estimate
 
-    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+    def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         if "state" in posterior:
             return posterior
         parts = [posterior["level"], posterior["slope"]]

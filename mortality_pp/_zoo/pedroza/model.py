@@ -156,7 +156,7 @@ class BayesianLeeCarter(GibbsLeeCarter):
             on_bounds=on_bounds(problem.estimate, data["age"].values),
         )
 
-    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+    def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         if "beta_raw" in posterior:
             return posterior
         # The inner scale was not stored. Any scale gives the same rates, so this takes 1.

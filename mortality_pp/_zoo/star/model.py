@@ -157,7 +157,7 @@ class STAR(Family):
             on_bounds=on_bounds(estimate, data["age"].values),
         )
 
-    def _with_helpers(self, posterior: xr.Dataset) -> xr.Dataset:
+    def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         return posterior if "a_share" in posterior else with_stored_shares(posterior)
 
     def _parameter_count(self, fitted: Fitted) -> float:
