@@ -82,7 +82,7 @@ class ClassicalFit:
 
         years = data["year"].values
         gamma, gamma_covariance = _trend_of(found["kappa"], years)
-        estimate = {
+        estimate: Draws = {
             "alpha": found["alpha"],
             "beta": found["beta"],
             "kappa": found["kappa"],
