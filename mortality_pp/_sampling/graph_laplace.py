@@ -16,6 +16,8 @@ _MOST_ROUNDS = 12
 _MOST_STEPS = 300
 # A search has settled once a new round, scaled afresh, raises the log density by less than this.
 _SETTLED = 5.0
+# A round that gains less than this has moved by under 0.02 sds, so its Hessian serves at the mode.
+_UNMOVED = 1e-4
 # Stands in for an infinite depth, from which the line search could not retreat.
 _FAR_WORSE = 1e10
 _DIFFERENCE_STEP = 1e-6
@@ -61,9 +63,8 @@ def _covariance_root(depth: _Depth, flat: Floats) -> Floats:
     return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
 
 
-def _descend(depth: _Depth, first: Floats) -> tuple[Floats, float]:
-    """Search in coordinates that are whitened at `first`; return the point and the gain."""
-    root = _covariance_root(depth, first)
+def _descend(depth: _Depth, first: Floats, root: Floats) -> tuple[Floats, float]:
+    """Search from `first` in coordinates that `root` whitens; return the point and the gain."""
     first_depth = depth(first)[0]
 
     def whitened(shift: Floats) -> tuple[float, Floats]:
@@ -83,13 +84,17 @@ def _descend(depth: _Depth, first: Floats) -> tuple[Floats, float]:
     return first + root @ found.x, -found.fun
 
 
-def _find_mode(depth: _Depth, flat: Floats) -> Floats:
+def _find_mode(depth: _Depth, flat: Floats) -> tuple[Floats, Floats]:
+    """Return the mode, and the root of the covariance there."""
+    root = _covariance_root(depth, flat)
     for _ in range(_MOST_ROUNDS):
-        flat, gain = _descend(depth, flat)
+        flat, gain = _descend(depth, flat, root)
+        if gain > _UNMOVED:
+            root = _covariance_root(depth, flat)
         if gain < _SETTLED:
-            return flat
+            return flat, root
     warn("The search for the posterior's mode has not settled. Use 'mcmc'.", ConvergenceWarning)
-    return flat
+    return flat, root
 
 
 def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Generator) -> Draws:
@@ -97,6 +102,6 @@ def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Gene
     unordered = start_point(graph, start)
     point = {variable.name: unordered[variable.name] for variable in graph.value_vars}
     depth = _compile_depth(graph, point)
-    mode = _find_mode(depth, np.concatenate(list(point.values()), axis=None))
-    draws = mode + rng.standard_normal((count, mode.size)) @ _covariance_root(depth, mode).T
+    mode, root = _find_mode(depth, np.concatenate(list(point.values()), axis=None))
+    draws = mode + rng.standard_normal((count, mode.size)) @ root.T
     return _split(draws[None], point)
