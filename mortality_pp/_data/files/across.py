@@ -23,7 +23,7 @@ def _measure_column(fields: Fields, chosen: Mapping[str, str]) -> Field | None:
     if any(field.name not in ("", "value") for field in fields.values):
         return None
     for field in fields.labels:
-        texts = filter(None, map(as_text, field.column.values))
+        texts = filter(None, map(as_text, field.column.distinct()))
         first = next(texts, "")
         if field.name in AXES or not heading_of([first], chosen).is_quantity:
             continue

@@ -20,7 +20,7 @@ def from_eurostat(sheet: Sheet) -> Sheet:
     if not corner.lower().endswith(("\\time", "\\time_period")):
         return sheet
     packed = sheet.columns[0]
-    labels = [as_text(cell).split(",") for cell in packed.values]
+    labels = [as_text(cell).split(",") for cell in packed.distinct()]
     wrong = np.array([len(each) != len(keys) for each in labels])[packed.codes]
     if wrong.any():
         raise DataError(
@@ -39,7 +39,7 @@ def from_eurostat(sheet: Sheet) -> Sheet:
 
 
 def _warn_of_suppressed(deaths: Column, totals: np.ndarray, source: str) -> None:
-    counts = pd.to_numeric(pd.Series(deaths.cells().astype(object)), errors="coerce")
+    counts = pd.to_numeric(pd.Series(deaths.labels().astype(object)), errors="coerce")
     total = counts[totals].max()
     hidden = total - counts[~totals].sum()
     if hidden > 0:

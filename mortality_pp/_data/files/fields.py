@@ -68,7 +68,7 @@ def _as_label(field: Field) -> Field:
 
 
 def _all_cells(field: Field, test: Callable[[str], object]) -> bool:
-    filled = filter(None, map(as_text, field.column.values))
+    filled = filter(None, map(as_text, field.column.distinct()))
     return all(test(text) or names.plain(text) in _NO_AGE for text in filled)
 
 
@@ -128,7 +128,7 @@ def _without_remarks(labels: list[Field], source: str) -> list[Field]:
             omissions.record(source, "the row numbers")
         elif not _REMARKS.fullmatch(field.name):
             kept.append(_as_label(field) if _UNNAMED.fullmatch(field.name) else field)
-        elif field.name.startswith("unit") and any(map(_states_unit, field.column.values)):
+        elif field.name.startswith("unit") and any(map(_states_unit, field.column.distinct())):
             omissions.leave_out(
                 source,
                 f"{column_titles([field])}, so the numbers are not converted",
@@ -160,6 +160,16 @@ def _without_copies(labels: list[Field]) -> list[Field]:
     return kept
 
 
+def _has_named_quantity(fields: Sequence[Field], down: set[str]) -> bool:
+    """Tell whether the headings name what to read. A lone name beside a matrix does not."""
+    present = {field.name for field in fields}
+    if "deaths" in present and not present.isdisjoint(names.EXPOSURES):
+        return True
+    free_axes = {"age", "year"} - down
+    matrix = [field for field in fields if not field.name and free_axes & set(field.heading.labels)]
+    return len(matrix) < 2 and not present.isdisjoint(("deaths", *names.RATES, *names.LIFE_TABLE))
+
+
 def _fits_beside(field: Field, down: set[str], has_named_quantity: bool) -> bool:
     """Tell whether a column of values can be one, given the dimensions that run down the rows."""
     if has_named_quantity and field.name in ("", "value"):
@@ -174,13 +184,11 @@ def fields_of(sheet: Sheet, chosen: Mapping[str, str]) -> Fields:
         for place, (heading, column) in enumerate(
             zip(sheet.headings, sheet.columns, strict=True), 1
         )
-        if any(heading) or any(map(as_text, column.values))
+        if any(heading) or any(map(as_text, column.distinct()))
     ]
     candidates = {field.place for field in fields if _is_value(field)}
     down = {field.name for field in fields if field.place not in candidates}
-    has_named_quantity = any(
-        field.name in ("deaths", *names.RATES, *names.LIFE_TABLE) for field in fields
-    )
+    has_named_quantity = _has_named_quantity(fields, down)
     values = [
         field
         for field in fields

@@ -150,7 +150,11 @@ def _read_dashes(values: Sequence[Field], numbers: Sequence[Numbers], source: st
         own = [
             (field, each) for field, each in zip(values, numbers, strict=True) if field.name == name
         ]
-        dashed = [(field, each) for field, each in own if dashes(field.column).any()]
+        dashed = [
+            (field, each)
+            for field, each in own
+            if np.isnan(each).any() and dashes(field.column).any()
+        ]
         if not dashed:
             continue
         printed = np.concatenate([each for _, each in own])
@@ -218,12 +222,15 @@ def account_for(
 ) -> None:
     """Record the columns that follow from those in use, and warn of the others."""
     has_rates = any(field.name in (*names.RATES, "survivors") for field in values)
-    shape = set(values[0].heading.labels)
+    has_rates = has_rates or any(
+        _is_crude_rate(field, values, numbers) for field in unused if field.name in names.RATES
+    )
+    shape = max((set(field.heading.labels) for field in values), key=len)
 
     def follows(field: Field) -> bool:
         is_derived = field.name in (*names.RATES, *names.LIFE_TABLE)
         if is_derived and set(field.heading.labels) == shape:
-            return has_rates or _is_crude_rate(field, values, numbers)
+            return has_rates
         return _is_total(field, numbers) or not holds_numbers(field.column)
 
     verdicts = [follows(field) for field in unused]

@@ -10,13 +10,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._errors import DataError
-from .cells import Column
+from .cells import LONGEST_PACKED, Column
 
 MISSING = {"", ".", "..", "...", "\u2026", ":", "na", "n/a", "#n/a", "nan", "null", "none"}
 MISSING |= {"missing", "suppressed", "unreliable", "not applicable", "not available"}
 DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
 _LONGEST_NUMBER = 60
 _CELLS_SAMPLED = 20
+# A float holds every whole number of this many digits.
+_EXACT_DIGITS = 15
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(LONGEST_PACKED + 1)])
 # What spreadsheets put around a number to keep it as text, and invisible marks.
 _WRAPPING = re.compile("""^'|^="(.*)"$|[\u200b-\u200f\ufeff]""")
 _SEPARATORS = {
@@ -70,12 +73,12 @@ def holds_numbers(column: Column) -> bool:
     return any(
         is_number(re.sub(r"^[^\w\s]|\s?[^\d\s]$", "", cell) if isinstance(cell, str) else cell)
         or is_number(cell)
-        for cell in column.values
+        for cell in column.distinct()
     )
 
 
 def holds_only_words(column: Column) -> bool:
-    sample = column.values[:_CELLS_SAMPLED]
+    sample = column.distinct(slice(_CELLS_SAMPLED))
     has_words = any(all(_to_float(cell, mark) is None for mark in ".,") for cell in sample)
     return has_words and not holds_numbers(column)
 
@@ -83,9 +86,9 @@ def holds_only_words(column: Column) -> bool:
 def dashes(column: Column) -> NDArray[np.bool_]:
     """Flag the rows that hold only a dash."""
     flags = np.zeros(column.values.size, bool)
-    if column.values.dtype.kind == "T":
+    if column.values.dtype.kind == "S":
         for dash in DASHES:
-            flags |= column.values == dash
+            flags |= column.values == dash.encode()
     elif column.values.dtype.kind == "O":
         flags[:] = [isinstance(cell, str) and cell.strip() in DASHES for cell in column.values]
     return flags[column.codes]
@@ -98,6 +101,37 @@ class _Fault(NamedTuple):
     code: int
 
 
+def _simple_numbers(values: NDArray, decimal: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    """Flag the texts that are digits with at most a minus sign and one mark, and read those."""
+    if values.dtype.kind != "S":
+        return np.zeros(values.size, bool), np.empty(values.size)
+    letters = values.view(np.uint8).reshape(values.size, -1).T.copy()
+    is_digit = (letters >= ord("0")) & (letters <= ord("9"))
+    is_mark = letters == ord(decimal)
+    is_known = is_digit | is_mark | (letters == 0)
+    is_negative = letters[0] == ord("-")
+    is_known[0] |= is_negative
+    n_digits = is_digit.sum(axis=0, dtype=np.uint8)
+    simple = is_known.all(axis=0) & (n_digits > 0) & (is_mark.sum(axis=0, dtype=np.uint8) <= 1)
+
+    # A whole number over a power of ten is exact, and much faster than NumPy's own parser.
+    whole = np.zeros(values.size)
+    decimals = np.zeros(values.size, np.uint8)
+    is_past_mark = np.zeros(values.size, bool)
+    for letter, digit, mark in zip(letters, is_digit, is_mark, strict=True):
+        whole = np.where(digit, 10 * whole + (letter - ord("0")), whole)
+        decimals += digit & is_past_mark
+        is_past_mark |= mark
+    numbers = np.where(is_negative, -whole, whole) / _POWERS_OF_TEN[decimals]
+
+    too_long = simple & (n_digits > _EXACT_DIGITS)
+    if too_long.any():
+        numbers[too_long] = np.strings.replace(values[too_long], decimal.encode(), b".").astype(
+            float
+        )
+    return simple, numbers
+
+
 def _read(columns: Sequence[Column], decimal: str) -> list[NDArray[np.float64]] | _Fault:
     """Convert the distinct values of each column."""
     readings = []
@@ -106,20 +140,13 @@ def _read(columns: Sequence[Column], decimal: str) -> list[NDArray[np.float64]] 
         if values.dtype.kind == "f":
             readings.append(values)
             continue
-        # Most texts are digits with at most one mark, and NumPy reads those all at once.
-        simple = np.zeros(values.size, bool)
-        if values.dtype.kind == "T":
-            simple = np.strings.isdecimal(np.strings.replace(values, decimal, "", 1))
-        numbers = np.empty(values.size)
-        for code in np.flatnonzero(~simple):
-            number = _to_float(values[code], decimal)
+        simple, numbers = _simple_numbers(values, decimal)
+        others = np.flatnonzero(~simple)
+        for code, cell in zip(others, column.distinct(others), strict=True):
+            number = _to_float(cell, decimal)
             if number is None:
                 return _Fault(place, code)
             numbers[code] = number
-        if simple.any():
-            texts = values[simple]
-            texts = texts if decimal == "." else np.strings.replace(texts, decimal, ".")
-            numbers[simple] = texts.astype(float)
         readings.append(numbers)
     return readings
 
@@ -141,7 +168,8 @@ def parse_numbers(
     def describe(place: int, code: int) -> str:
         column = columns[place]
         line = lines[np.argmax(column.codes == code)]
-        return f"{source}, {lines.name} {line}: {headings[place]} is {column.values[code]!r:.40}"
+        (cell,) = column.distinct([code])
+        return f"{source}, {lines.name} {line}: {headings[place]} is {cell!r:.40}"
 
     attempts = [_read(columns, decimal) for decimal in marks]
     faults = [attempt for attempt in attempts if isinstance(attempt, _Fault)]

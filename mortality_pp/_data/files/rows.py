@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, listing
 from ..age_labels import is_age
 from . import names, omissions
-from .cells import Row, Sheet, as_text, columns_of
+from .cells import Block, Row, Sheet, as_text, blocks_of, joined
 from .header import Header
 from .numbers import is_number
 
@@ -33,6 +35,13 @@ def looks_like_data(cells: Sequence) -> bool:
     return _data_numbers(filled) >= max(2, len(filled) / 3)
 
 
+class Stretch(NamedTuple):
+    """Some lines of a file. Where they are plain, they are also at hand as a `block`."""
+
+    rows: Iterator[Row]
+    block: Block | None = None
+
+
 class _Body:
     """Yields the rows of data below a header, and keeps the `notes` that follow them.
 
@@ -44,21 +53,42 @@ class _Body:
         self.source = source
         self.unit = unit
         self.header_rows = [_filled(cells) for _, cells in header.rows]
+        self.header_cells = {filled[0] for filled in self.header_rows}
+        self.most_blanks = width - _MOST_CELLS_OF_NOTE - 1
         self.notes: list[tuple[int, str]] = []
         self.lines_with_numbers: list[int] = []
 
-    def rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+    def blocks(self, stretches: Iterable[Stretch]) -> Iterator[Block]:
+        for rows, block in stretches:
+            if block is not None and self._is_ordinary(block):
+                yield block
+            else:
+                yield from blocks_of(self._rows(rows), self.width, typed=self.unit == "row")
+
+    def _is_ordinary(self, block: Block) -> bool:
+        """Make the test that `_rows` makes of each row, on all of a block at once."""
+        if self.notes or len(block.columns) != self.width:
+            return False
+        blanks = sum((column.values == b"")[column.codes] for column in block.columns)
+        first, second = (column.values for column in block.columns[:2])
+        headings = [cell.encode() for cell in self.header_cells]
+        return not (
+            np.any(blanks > self.most_blanks)
+            or np.isin(first, headings).any()
+            or np.isin(second, headings).any()
+            or np.strings.startswith(first, b"#").any()
+        )
+
+    def _rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         width = self.width
-        most_blanks = width - _MOST_CELLS_OF_NOTE - 1
-        header_cells = {filled[0] for filled in self.header_rows}
         for row in rows:
             cells = row[1]
-            # This test is all that nearly every row costs.
+            # Nearly every row passes this test, and needs no closer look.
             ordinary = (
                 len(cells) == width
-                and cells.count("") <= most_blanks
-                and cells[0] not in header_cells
-                and cells[1] not in header_cells
+                and cells.count("") <= self.most_blanks
+                and cells[0] not in self.header_cells
+                and cells[1] not in self.header_cells
                 and str(cells[0])[:1] != "#"
             )
             if ordinary and not self.notes:
@@ -112,17 +142,17 @@ def _has_row_names(first: list, width: int) -> bool:
 
 
 def sheet_of(
-    header: Header, above: Sequence[Row], below: Iterator[Row], source: str, unit: str
+    header: Header, above: Sequence[Row], below: Iterator[Stretch], source: str, unit: str
 ) -> Sheet:
     """Collect a table. `unit` is "line" for text, and "row" for a workbook's typed cells."""
     headings = list(header.headings)
-    first = next((row for row in below if _filled(row[1])), (0, []))
+    top = next(below).rows
+    first = next((row for row in top if _filled(row[1])), (0, []))
     if unit == "line" and _has_row_names(first[1], len(headings)):
         headings.insert(0, ())
     body = _Body(header, len(headings), source, unit)
-    rows = body.rows(chain([first], below))
-    columns, lines = columns_of(rows, len(headings), source, typed=unit == "row")
-    if not lines.size:
+    table = joined(body.blocks(chain([Stretch(chain([first], top))], below)), source)
+    if table is None:
         raise DataError(f"{source} has a header on {unit} {header.last_line}, but no rows of data.")
 
     stray = [line for line, cells in above if looks_like_data(cells)] + body.lines_with_numbers
@@ -137,8 +167,8 @@ def sheet_of(
     return Sheet(
         source=source,
         headings=headings,
-        columns=columns,
-        lines=pd.Index(lines, name=unit),
+        columns=table.columns,
+        lines=pd.Index(table.lines, name=unit),
         title="\n".join(" ".join(_filled(cells)) for _, cells in above),
         notes="\n".join(note for _, note in body.notes),
     )

@@ -5,16 +5,15 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
-
-import numpy as np
+from itertools import chain, islice, repeat
 
 from ..._errors import DataError, DataWarning, warn
-from ..limits import check_table_size
+from ..limits import MOST_CELLS, check_table_size
 from .cells import Column, Row, Sheet
 from .header import ROWS_SEARCHED, Header, find_header, no_header
 from .numbers import is_number
-from .rows import looks_like_data, sheet_of
+from .plain_lines import block_of
+from .rows import Stretch, looks_like_data, sheet_of
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,7 +25,10 @@ _SEPARATORS = "\t;,|"
 _SPACES = " "
 # Old Windows programs end a file with this character.
 _END_OF_FILE = "\x1a"
-_BYTES_IN_BLOCK = 1 << 20
+_LINE_END = re.compile(rb"\r\n?|\n|\Z(?<![\r\n])")
+_BYTES_IN_BLOCK = 1 << 21
+# The top of a table is always read row by row, so that stretch is short.
+_BYTES_AT_TOP = 1 << 14
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -139,6 +141,8 @@ def _header_and_separator(
 
 def _check_size(content: bytes, separator: str, width: int, source: str) -> None:
     """Refuse too many cells before any is parsed."""
+    if len(content) <= MOST_CELLS:  # Each cell takes a byte at least.
+        return
     n_lines = max(content.count(b"\n"), content.count(b"\r"))
     # Blank lines inflate the first count, and quoted separators or padding the second.
     n_cells = min(n_lines * width, n_lines + content.count(separator.encode()))
@@ -146,8 +150,29 @@ def _check_size(content: bytes, separator: str, width: int, source: str) -> None
 
 
 def _has_comma_in_number(column: Column) -> bool:
-    with_comma = column.values[np.strings.find(column.values, ",") >= 0]
-    return any(map(is_number, with_comma))
+    if column.values.dtype.kind == "S" and b"," not in column.values.tobytes():
+        return False
+    return any("," in str(cell) and is_number(cell) for cell in column.distinct())
+
+
+def _stretches(content: bytes, separator: str, skipped: int) -> Iterator[Stretch]:
+    """Yield the lines after the first `skipped`, a block at a time."""
+    start = 0
+    for line_end in islice(_LINE_END.finditer(content), skipped):
+        start = line_end.end()
+    for size in chain([_BYTES_AT_TOP], repeat(_BYTES_IN_BLOCK)):
+        end = content.find(b"\n", start + size) + 1 or len(content)
+        text = content[start:end]
+        block = None if separator == _SPACES else block_of(text, separator, skipped + 1)
+        if block is None and b'"' in text:
+            # A quoted cell may run on past this stretch, so the rest is read as one.
+            end = len(content)
+            text = content[start:]
+        yield Stretch(split(lines_of(text), separator, skipped), block)
+        if end == len(content):
+            return
+        start = end
+        skipped += block.lines.size if block else len(_LINE_END.findall(text))
 
 
 def sheet_of_text(content: bytes, source: str, chosen: Mapping[str, str]) -> Sheet:
@@ -159,8 +184,8 @@ def sheet_of_text(content: bytes, source: str, chosen: Mapping[str, str]) -> She
         header, separator = _header_and_separator(top, source, chosen)
         _check_size(content, separator, len(header.headings), source)
         above = _top_rows(top[: header.first_line - 1], separator)
-        rest = islice(lines_of(content), header.last_line, None)
-        sheet = sheet_of(header, above, split(rest, separator, header.last_line), source, "line")
+        below = _stretches(content, separator, header.last_line)
+        sheet = sheet_of(header, above, below, source, "line")
     except csv.Error as error:
         raise DataError(f"{source} is not valid CSV ({error}). Check its quotes.") from None
 

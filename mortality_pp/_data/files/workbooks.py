@@ -11,7 +11,7 @@ from ..limits import check_file_size
 from . import omissions
 from .cells import Row, Sheet
 from .header import ROWS_SEARCHED, find_header, no_header
-from .rows import looks_like_data, sheet_of
+from .rows import Stretch, looks_like_data, sheet_of
 
 # A cell with a formula, but without the value that a spreadsheet program stores beside it.
 _UNCALCULATED = re.compile(
@@ -61,7 +61,7 @@ def sheets_of_workbook(
         top = list(islice(rows, ROWS_SEARCHED))
         if header := find_header(top, chosen):
             above = top[: header.first_line - 1]
-            below = chain(top[header.last_line :], rows)
+            below = iter([Stretch(chain(top[header.last_line :], rows))])
             sheets.append(sheet_of(header, above, below, f"{source}, sheet {page.title}", "row"))
         elif any(looks_like_data(cells) for _, cells in chain(top, rows)):
             not_understood.append(page.title)
