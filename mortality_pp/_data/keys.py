@@ -1,7 +1,7 @@
 """The columns of labels that tell populations apart. Such columns are categorical."""
 
 import unicodedata
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,13 +72,28 @@ def folded(label: Hashable) -> Hashable:
     return " ".join(visible.casefold().split())
 
 
+def _warn_of_near_misses(labels: Iterable[Hashable], key: str, source: str) -> None:
+    """Warn of labels such as "South" and "South.", which may or may not be one."""
+    seen: dict[str, Hashable] = {}
+    for label in labels:
+        other = seen.setdefault(str(label).replace(" ", "").strip(".,;:*"), label)
+        if str(other) != str(label):
+            warn(
+                f"{source}: the {key} labels {other!r} and {label!r} are nearly the same, but "
+                "stay apart. If they are one population, write them alike.",
+                DataWarning,
+            )
+            return
+
+
 def with_one_spelling(table: pd.DataFrame, keys: Sequence[str], source: str) -> pd.DataFrame:
     """Join labels that differ only by case or spaces, unless both have the same cell."""
     dims = [*(name for name in AXES if name in table), *keys]
     for key in keys:
         spellings: dict[Hashable, list[Hashable]] = {}
-        for label in table[key].cat.categories:
+        for label in used_labels(table[key]).cat.categories:
             spellings.setdefault(folded(label), []).append(label)
+        _warn_of_near_misses(spellings, key, source)
         alike = [labels for labels in spellings.values() if len(labels) > 1]
         if not alike:
             continue

@@ -128,6 +128,7 @@ def test_ages_as_people_write_them(labels, ages, widths):
     "text",
     [
         "Age,Deaths 2020,Exposure 2020,Deaths 2021,Exposure 2021\n60,1,100,2,200\n61,3,300,4,400",
+        "2021,2020,what,age\n2,1,deaths,60\n4,3,deaths,61\n200,100,Ex,60\n400,300,Ex,61",
         ",2020,,2021,\nAge,Deaths,Exposure,Deaths,Exposure\n60,1,100,2,200\n61,3,300,4,400",
         "Age,Deaths,,Exposure,\n,2020,2021,2020,2021\n60,1,2,100,200\n61,3,4,300,400",
         "Age,What,2020,2021*\n60,Deaths,1,2\n61,Deaths,3,4\n61,Exposure (months),3600,4800\n"
@@ -152,6 +153,8 @@ def test_labels_that_differ_by_case_or_space():
     assert data.sizes["region"] == 2
     with warns("differ only by case"):
         assert read(header + "SOUTH,60,1,9").sizes["region"] == 2
+    with warns("nearly the same"):
+        read(header + "South.,62,1,9")
     pair = read("region,age,deaths\nSouth,60,1", "region,age,exposure\nSOUTH,60,9")
     assert pair["exposure"].sel(region="South").item() == 9
 
@@ -165,6 +168,20 @@ def test_a_dash_beside_printed_zeros_is_empty():
     with warns("dash.*empty cell"):
         data = read("age,deaths,exposure\n8,0,90\n9,-,90\n10,2,90")
     assert_equal(data["deaths"].values, [0, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("Exposures in thousands\nage,deaths,exposure\n60,1,90", "title says 'thousands'"),
+        ("age,deaths,exposure,type\n60,1,90,initial", "'type' is not applied"),
+        ("age,deaths,exposure (lunar years)\n60,1,90", "'lunar years'.*not understood"),
+        (",Lives,,Amounts,\nage,Deaths,Exposure,Deaths,Exposure\n60,1,90,900,8000", "'Amounts D"),
+    ],
+)
+def test_a_unit_that_is_not_applied_is_named(text, warning):
+    with warns(warning):
+        assert totals(read(text)) == [1, 90]
 
 
 def test_deaths_with_rates_give_exposures():
@@ -191,6 +208,7 @@ def test_open_files_and_buffers():
         (["<!DOCTYPE html>\n<html><title>Sign in</title></html>"], "web page.*sign in"),
         (["age,2019,2020\n60,.01,.02", "age,2019,2020\n60,900,800"], "values="),
         (["age,2019,2020\n60,-4.1,-4.2", "age,2019,2020\n60,900,800"], "log_mx"),
+        (["age,1,2,Ultimate\n60,.001,.002,.003\n61,.002,.003,.004"], "select table"),
         (["age,mx\n60,-4.1\n61,-4.0"], "log_mx"),
         (["Age (months),deaths,exposure\n1,1,90\n2,1,90"], "unit"),
         (["age,deaths,exposure,population\n60,1,90,91"], "more than one column"),

@@ -15,7 +15,7 @@ from .fields import Field, Fields
 from .headings import Heading, heading_of
 from .units import Unit
 
-MONEY = re.compile(r"amount|pension|benefit|sums? (?:as|in)sured|[$\u00a3\u20ac\u00a5]", re.I)
+MONEY = re.compile(r"amount|\bpensions?\b|benefit|sums? (?:as|in)sured|[$\u00a3\u20ac\u00a5]", re.I)
 
 
 def _measure_column(fields: Fields, chosen: Mapping[str, str]) -> Field | None:
@@ -98,9 +98,16 @@ def _without_needless_groups(values: Sequence[Field]) -> list[Field]:
     return described
 
 
+def _amounts_beside_lives(values: Sequence[Field]) -> list[Field]:
+    amounts = [field for field in values if "amount" in field.heading.text.lower()]
+    in_lives = {field.name for field in values if field not in amounts}
+    return [field for field in amounts if field.name in in_lives]
+
+
 def with_one_shape(fields: Fields) -> Fields:
     """Keep the values that are labelled as most are. In a matrix, that sets a total apart."""
-    values = _without_needless_groups(fields.values)
+    amounts = _amounts_beside_lives(fields.values)
+    values = _without_needless_groups([each for each in fields.values if each not in amounts])
     if {field.heading.labels.get("sex", "total") for field in values} == {"total"}:
         values = [replace(field, heading=field.heading.without("sex")) for field in values]
     values = [field if field.name else field.with_heading(name="value") for field in values]
@@ -117,5 +124,5 @@ def with_one_shape(fields: Fields) -> Fields:
     return Fields(
         labels=fields.labels,
         values=[field for field in values if fits(field)],
-        strays=[*fields.strays, *(field for field in values if not fits(field))],
+        strays=[*fields.strays, *amounts, *(field for field in values if not fits(field))],
     )

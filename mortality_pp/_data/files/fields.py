@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import DataError, listing
+from ..._errors import DataError, DataWarning, listing, warn
 from ..age_labels import is_age
 from . import names, omissions
 from .cells import Column, Sheet, as_text
@@ -17,13 +17,14 @@ from .numbers import holds_numbers, holds_only_words, numbers_if_all
 from .units import Unit, split_unit
 
 _REMARKS = re.compile(
-    r"notes?|comments?|freq|units?|dataflow|last_update|obs_flag|conf_status|structure.*"
+    r"notes?|comments?|remarks?|freq|units?|dataflow|last_update|obs_flag|conf_status|structure.*"
 )
+_UNITS = re.compile(r"(.*_)?(units?|type|basis)")
 _UNNAMED = re.compile(r"(unnamed_\d+(_level_\d+)?)?")
 _NO_AGE = (*names.TOTALS, *names.UNKNOWN_AGES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Field:
     """A column with the meaning of its heading. `place` counts the columns from 1."""
 
@@ -124,16 +125,16 @@ def _states_unit(cell: Hashable) -> bool:
 def _without_remarks(labels: list[Field], source: str) -> list[Field]:
     kept = []
     for field in labels:
+        if _UNITS.fullmatch(field.name) and any(map(_states_unit, field.column.distinct())):
+            warn(
+                f"{source}: the unit in {column_titles([field])} is not applied. Put it in the "
+                "heading of the numbers, as in 'exposure (thousands)' or 'exposure (initial)'.",
+                DataWarning,
+            )
         if _numbers_rows(field):
             omissions.record(source, "the row numbers")
         elif not _REMARKS.fullmatch(field.name):
             kept.append(_as_label(field) if _UNNAMED.fullmatch(field.name) else field)
-        elif field.name.startswith("unit") and any(map(_states_unit, field.column.distinct())):
-            omissions.leave_out(
-                source,
-                f"{column_titles([field])}, so the numbers are not converted",
-                "Put the unit in their heading, as in 'exposure (thousands)'.",
-            )
         elif holds_numbers(field.column):
             omissions.leave_out(source, f"the remarks in {column_titles([field])}")
         else:
@@ -196,15 +197,14 @@ def fields_of(sheet: Sheet, chosen: Mapping[str, str]) -> Fields:
     ]
     across = {dim for field in values for dim in field.heading.labels}
 
-    places = {field.place for field in values}
     labels = []
     strays = []
     for field in fields:
-        if field.place in places:
+        if field in values:
             continue
         is_known = field.name in (*LABEL_NAMES, "open_interval")
         # Among the columns of a matrix, numbers under an odd heading are no labels.
-        in_matrix = bool(across) and field.place > min(places)
+        in_matrix = bool(across) and field.place > values[0].place
         if (
             not is_known
             and (in_matrix or field.heading.is_quantity)

@@ -107,10 +107,10 @@ class _Search:
     def could_be_headings(self, cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
         data = [cell for cell in filled if is_age(cell) or is_number(cell)]
-        if all(map(names.year_of, data)):
-            return not names.year_of(cells[0])
         if self.names_axis(filled):
             return True
+        if all(map(names.year_of, data)):
+            return not names.year_of(cells[0])
         return not is_age(cells[0]) and not is_number(cells[0]) and _are_rising_ages(filled)
 
     def is_complete_above(self, row: Row, below: list[str]) -> bool:

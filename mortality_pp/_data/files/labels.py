@@ -16,6 +16,7 @@ from ..age_labels import is_age
 from ..keys import AXES, categorical, choose_keys, folded, relabelled, rows_where, used_labels
 from . import names, omissions
 from .fields import Field, column_titles
+from .headings import LABEL_NAMES
 from .measures import Numbers, adds_up
 from .numbers import holds_numbers, numbers_if_all
 
@@ -86,12 +87,11 @@ def selected_rows(
 
 def _total_rows(table: pd.DataFrame) -> NDArray[np.bool_]:
     totals = np.zeros(len(table), bool)
-    axes = [name for name in AXES if name in table]
-    lacks_axis = table[axes].isna().any(axis=1).to_numpy()
+    lacks_label = table[[name for name in LABEL_NAMES if name in table]].isna().any(axis=1).values
     for name in table:
         says_total = rows_where(table[name], lambda label: names.plain(label) in names.TOTALS)
         # A row of sums may have its label in the first column, whichever that is.
-        totals |= says_total if name in axes else says_total & lacks_axis
+        totals |= says_total if name in AXES else says_total & lacks_label
     return totals
 
 

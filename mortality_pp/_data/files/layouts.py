@@ -16,6 +16,9 @@ from .cells import Sheet
 from .fields import Field, Fields, fields_of, refuse_repeated
 from .options import Options
 from .titles import Title, title_of
+from .units import Unit
+
+_SELECT_HEADING = re.compile(r"ultimate|duration.?\d", re.I)
 
 
 class Part(NamedTuple):
@@ -49,6 +52,11 @@ def _check_complete(fields: Fields, sheet: Sheet) -> None:
     if has_ages and any(field.name in readable for field in fields.values):
         return
     headings = [" ".join(heading) or "(blank)" for heading in sheet.headings]
+    if any(map(_SELECT_HEADING.search, headings)):
+        raise DataError(
+            f"{sheet.source} is a select table, so an age has several rates. Name the column of "
+            "ultimate rates, as in columns={'Ultimate': 'qx'}."
+        )
     raise DataError(
         f"{sheet.source} needs the columns age, deaths and exposure (or age and mx, qx or lx); "
         f"it has {listing(headings, 12)}. Rename them, or name them as in "
@@ -101,6 +109,15 @@ def _with_title(table: pd.DataFrame, title: Title, options: Options, source: str
     return table
 
 
+def _warn_of_unit_in_title(values: Sequence[Field], title: Title, source: str) -> None:
+    if title.unit and all(field.heading.unit == Unit() for field in values):
+        warn(
+            f"{source}: the title says {title.unit!r}, but the numbers are taken as they stand. "
+            "Move that unit to the heading, as in 'exposure (thousands)', or convert them.",
+            DataWarning,
+        )
+
+
 def _used_fields(sheet: Sheet, options: Options) -> tuple[Fields, pd.Index]:
     """Return the columns, with all that is not needed among the strays, and the rows' lines."""
     fields = fields_of(sheet, options.chosen)
@@ -119,7 +136,7 @@ def _used_fields(sheet: Sheet, options: Options) -> tuple[Fields, pd.Index]:
     unread += [field for field in fields.labels if labels.is_measurement(field)]
     strays = sorted([*fields.strays, *unread], key=lambda field: field.place)
     used = Fields(
-        labels=[field for field in fields.labels if all(field is not each for each in unread)],
+        labels=[field for field in fields.labels if field not in unread],
         values=[field for field in values if field.name in needed],
         strays=strays,
     )
@@ -147,6 +164,7 @@ def part_of(sheet: Sheet, options: Options) -> Part:
     numbers = measures.numbers_of(fields.values, lines, source, marks)
     axes = [field for field in fields.labels if field.name in AXES]
     measures.warn_of_doubts([*axes, *fields.values], source)
+    _warn_of_unit_in_title(fields.values, title, source)
     measures.account_for(fields.strays, fields.values, numbers, source)
 
     rows = labels.label_table(fields.labels, lines)

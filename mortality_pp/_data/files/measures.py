@@ -80,6 +80,12 @@ def with_life_table_names(values: Sequence[Field], source: str) -> list[Field]:
             return "survivors" in present or _symbol(field) == "dx"
         return _symbol(field) == "dx" and has_table and (has_counted_deaths or has_rates)
 
+    if has_counted_deaths and "survivors" in present and not (has_rates or has_exposure):
+        warn(
+            f"{source}: deaths and lx are taken as a life table, so the result has rates alone. "
+            "If they are counts of people, give columns={'lx': 'initial_exposure'} or 'exposure'.",
+            DataWarning,
+        )
     return [
         each.with_heading(name="table_deaths") if is_table_deaths(each) else each for each in values
     ]

@@ -21,7 +21,7 @@ _NAMES = {
     "initial_exposure": "initial_exposure initial_exposures initial_exposed_to_risk",
     "mx": "mx m_x mxt rate rates death_rate death_rates mortality_rate central_death_rate "
     "nmx m_x_n 1mx 5mx mortality_rates central_rate",
-    "qx": "qx q_x probability_of_death nqx q_x_n 1qx 5qx qxt probability_of_dying "
+    "qx": "qx q q_x probability_of_death nqx q_x_n 1qx 5qx qxt probability_of_dying "
     "death_probability",
     "log_mx": "log_mx log_rate log_rates logmx ln_mx",
     "average_force": "average_force",

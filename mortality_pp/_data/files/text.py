@@ -67,7 +67,11 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
                 f"{source}, line {line}: the text is not {encoding}. Give its encoding."
             ) from None
     elif b"\0" in content:
-        raise DataError(f"{source} is not a text file of a known kind. Save it as CSV or xlsx.")
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
+        raise DataError(
+            f"{source} is not a text file of a known kind: line {line} has a NUL byte. "
+            "Save it as CSV or xlsx."
+        )
     elif line_number := _first_line_not_utf8(content):
         content = content.decode("cp1252", errors="backslashreplace").encode()
         warn(

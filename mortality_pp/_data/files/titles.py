@@ -26,6 +26,9 @@ _NAME_CONTENTS = {
     r"expos|\bext?\b": "exposure",
     r"pjan": names.JANUARY,
 }
+_UNIT = re.compile(
+    r"\b(?:thousands|millions|000s|(?:person|life|member).(?:months|days))\b|['\u2019]000\b", re.I
+)
 
 
 class Title(NamedTuple):
@@ -36,6 +39,7 @@ class Title(NamedTuple):
     sex: str | None = None
     by_cohort: bool = False
     mentions_cohorts: bool = False
+    unit: str | None = None
 
 
 def title_of(sheet: Sheet) -> Title:
@@ -51,7 +55,9 @@ def title_of(sheet: Sheet) -> Title:
     last_part = re.split(r"[/\\]|, sheet ", sheet.source)[-1]
     name = re.sub(r"[_.]", " ", last_part).lower()
     contents = (content for pattern, content in _NAME_CONTENTS.items() if re.search(pattern, name))
+    unit = _UNIT.search(sheet.title)
     return Title(
+        unit=unit[0] if unit else None,
         content=next(contents, None),
         by_cohort=bool(re.search(r"\bc(mx|expos)", name)),
         mentions_cohorts=bool(re.search(r"\bcohorts?\b", f"{name} {sheet.title}", re.I)),
