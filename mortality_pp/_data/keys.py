@@ -60,7 +60,7 @@ def count_cells(table: pd.DataFrame, names: Sequence[str]) -> int:
     """Count the distinct combinations of the named labels."""
     numbers = cell_numbers(table, names)
     numbers.sort()
-    return 1 + np.count_nonzero(numbers[1:] != numbers[:-1])
+    return 1 + int(np.count_nonzero(numbers[1:] != numbers[:-1]))
 
 
 def folded(label: Hashable) -> Hashable:
@@ -76,7 +76,7 @@ def _warn_of_near_misses(labels: Iterable[Hashable], key: str, source: str) -> N
     """Warn of labels such as "South" and "South.", which may or may not be one."""
     seen: dict[str, Hashable] = {}
     for label in labels:
-        other = seen.setdefault(str(label).replace(" ", "").strip(".,;:*"), label)
+        other = seen.setdefault(str(folded(label)).replace(" ", "").strip(".,;:*"), label)
         if str(other) != str(label):
             warn(
                 f"{source}: the {key} labels {other!r} and {label!r} are nearly the same, but "
@@ -93,7 +93,7 @@ def with_one_spelling(table: pd.DataFrame, keys: Sequence[str], source: str) -> 
         spellings: dict[Hashable, list[Hashable]] = {}
         for label in used_labels(table[key]).cat.categories:
             spellings.setdefault(folded(label), []).append(label)
-        _warn_of_near_misses(spellings, key, source)
+        _warn_of_near_misses([labels[0] for labels in spellings.values()], key, source)
         alike = [labels for labels in spellings.values() if len(labels) > 1]
         if not alike:
             continue

@@ -30,12 +30,13 @@ def _by_age(values: xr.DataArray) -> NDArray[np.float64]:
 
 
 def mostly_negative(values: NDArray[np.float64]) -> bool:
-    return np.count_nonzero(values < 0) > np.count_nonzero(values >= 0)
+    return bool(np.count_nonzero(values < 0) > np.count_nonzero(values >= 0))
 
 
 def mostly_fractions(values: NDArray[np.float64]) -> bool:
     """Tell whether nine in ten of the positive values are below 1, as rates are."""
-    return np.count_nonzero((values > 0) & (values < 1)) > 0.9 * np.count_nonzero(values > 0)
+    positive = values > 0
+    return bool(np.count_nonzero(positive & (values < 1)) > 0.9 * np.count_nonzero(positive))
 
 
 def too_high(mx: xr.DataArray) -> xr.DataArray | None:

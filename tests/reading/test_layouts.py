@@ -154,7 +154,7 @@ def test_labels_that_differ_by_case_or_space():
     with warns("differ only by case"):
         assert read(header + "SOUTH,60,1,9").sizes["region"] == 2
     with warns("nearly the same"):
-        read(header + "South.,62,1,9")
+        read(header + "North,60,1,9\nSouth.,62,1,9")
     pair = read("region,age,deaths\nSouth,60,1", "region,age,exposure\nSOUTH,60,9")
     assert pair["exposure"].sel(region="South").item() == 9
 
@@ -190,6 +190,11 @@ def test_deaths_with_rates_give_exposures():
     for pair in ((deaths, rates), (rates, deaths)):
         with warns("unknown in the 1 cells"):
             assert_allclose(read(*pair)["exposure"][:, 0], [[400, 300], [np.nan, 200]])
+
+
+def test_other_numbers_are_not_taken_for_ages():
+    with pytest.raises(mpp.DataError, match="needs the columns age"):
+        mpp.read(pd.DataFrame({"duration": [1, 2], "deaths": 1, "exposure": 90}))
 
 
 def test_open_files_and_buffers():

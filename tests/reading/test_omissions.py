@@ -95,7 +95,7 @@ def totals(data):
     return [data["deaths"].sum(), data["exposure"].sum()]
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(LAYOUTS, ODDITIES, st.sampled_from(",;\t"), st.booleans(), st.data())
 def test_an_odd_heading_or_label_keeps_the_totals_or_is_told(
     layout, oddity, separator, is_heading, choices

@@ -151,7 +151,7 @@ def _named_pair(first: Part, second: Part, options: Options, both: str) -> tuple
 
 def _hold_same_numbers(first: Part, second: Part) -> bool:
     numbers = [part.table.select_dtypes("number").to_numpy() for part in (first, second)]
-    return np.array_equal(*numbers, equal_nan=True)
+    return np.array_equal(numbers[0], numbers[1], equal_nan=True)
 
 
 def paired(first: Part, second: Part, options: Options) -> xr.Dataset:

@@ -13,7 +13,7 @@ from .layouts import Part
 
 def _on_one_side(part: Part, other_side: str) -> xr.DataArray:
     """Lay out the populations on one side of any change of borders."""
-    widths = [name for name in ("age_width",) if name in part.table]
+    widths = ["age_width"] if "age_width" in part.table else []
     table = part.table[[*part.label_names, *widths, names.JANUARY]]
     table = table[~rows_where(table["year"], lambda year: str(year).endswith(other_side))]
     if table.empty:

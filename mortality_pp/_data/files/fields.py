@@ -76,38 +76,42 @@ def _all_cells(field: Field, test: Callable[[str], object]) -> bool:
 def _is_value(field: Field) -> bool:
     heading = field.heading
     is_labelled = bool(heading.labels) and not heading.name
-    if is_labelled or names.plain(heading.text) in ("population", "pop"):
-        return heading.name != "population_" and not holds_only_words(field.column)
+    # A column called population may hold their names.
+    is_population = heading.is_quantity and names.plain(heading.text) in ("population", "pop")
+    if is_labelled or is_population:
+        return not holds_only_words(field.column)
     return heading.is_quantity or heading.name in names.ATTRIBUTES
 
 
+def _column_of_ages(unknown: Sequence[Field], beside_years: bool) -> Field | None:
+    """Bare numbers could be anything, so they are taken for ages only down the side of a matrix."""
+    if beside_years and len(unknown) == 1:
+        return unknown[0]  # Any cell that is no age will be named later.
+    fitting = [
+        field
+        for field in unknown
+        if _all_cells(field, is_age) and (beside_years or numbers_if_all(field.column) is None)
+    ]
+    if sum(not _is_unnamed(field) for field in fitting) > 1:
+        return None
+    return fitting[-1] if fitting else None  # Row numbers look like ages too, but come first.
+
+
+def _column_of(dim: str, labels: Sequence[Field], across: set[str]) -> Field | None:
+    unknown = [field for field in labels if field.name not in LABEL_NAMES]
+    if dim == "age":
+        return _column_of_ages(unknown, beside_years="year" in across)
+    test = names.year_of if dim == "year" else names.sex_of
+    return next((each for each in unknown if _is_unnamed(each) and _all_cells(each, test)), None)
+
+
 def _with_axes_found(labels: list[Field], across: set[str]) -> list[Field]:
-    """Know the ages, years and sexes by their cells, where no heading names them."""
-    tests: dict[str, Callable[[str], object]] = {
-        "sex": lambda text: names.plain(text) in names.SEXES,
-        "age": is_age,
-        "year": names.year_of,
-    }
-    found = list(labels)
-    for dim, test in tests.items():
-        named = {field.name for field in found}
-        if dim in across | named or (dim == "year" and "cohort" in named):
-            continue
-        # A table must have ages, so they may also stand under an unknown heading.
-        places = [
-            place
-            for place, field in enumerate(found)
-            if field.name not in LABEL_NAMES and (dim == "age" or _is_unnamed(field))
-        ]
-        fitting = [place for place in places if _all_cells(found[place], test)]
-        if dim == "age" and len(places) == 1 and "year" in across:
-            fitting = places  # Any cell that is no age will be named later.
-        if fitting:
-            # Row numbers look like ages too, but come first.
-            named_ones = [place for place in fitting if not _is_unnamed(found[place])]
-            if len(named_ones) < 2:
-                found[fitting[-1]] = found[fitting[-1]].with_heading(name=dim)
-    return found
+    """Know the sexes, ages and years by their cells, where no heading names them."""
+    named = across | {"year" if field.name == "cohort" else field.name for field in labels}
+    for dim in ("sex", "age", "year"):
+        if dim not in named and (found := _column_of(dim, labels, across)):
+            labels = [each.with_heading(name=dim) if each is found else each for each in labels]
+    return labels
 
 
 def _numbers_rows(field: Field) -> bool:
@@ -115,7 +119,9 @@ def _numbers_rows(field: Field) -> bool:
     if field.place > 1 or field.name in LABEL_NAMES or not _is_unnamed(field):
         return False
     numbers = numbers_if_all(field.column)
-    return numbers is not None and not (numbers % 1).any() and np.diff(np.sort(numbers)).all()
+    if numbers is None or (numbers % 1).any():
+        return False
+    return bool(np.diff(np.sort(numbers)).all())
 
 
 def _states_unit(cell: Hashable) -> bool:
@@ -180,11 +186,10 @@ def _fits_beside(field: Field, down: set[str], has_named_quantity: bool) -> bool
 
 
 def fields_of(sheet: Sheet, chosen: Mapping[str, str]) -> Fields:
+    columns = zip(sheet.headings, sheet.columns, strict=True)
     fields = [
         Field(heading_of(heading, chosen), column, place)
-        for place, (heading, column) in enumerate(
-            zip(sheet.headings, sheet.columns, strict=True), 1
-        )
+        for place, (heading, column) in enumerate(columns, 1)
         if any(heading) or any(map(as_text, column.distinct()))
     ]
     candidates = {field.place for field in fields if _is_value(field)}

@@ -11,6 +11,7 @@ from ..dataset import keys_of, time_of
 from ..keys import folded
 from ..limits import check_grid
 from ..periods import period_widths
+from ..tidy import WIDTHS
 from . import names, omissions
 
 
@@ -60,7 +61,7 @@ def _check_overlap(first: xr.Dataset, second: xr.Dataset, both: str) -> None:
     time = time_of(first)
     if time in first.dims:
         widths = [period_widths(each, time) for each in xr.align(first, second, copy=False)]
-        if not np.array_equal(*widths):
+        if not np.array_equal(widths[0], widths[1]):
             raise DataError(
                 f"{both} have periods of different lengths. Download both as, say, 1x1."
             )
@@ -86,13 +87,10 @@ def side_by_side(first: xr.Dataset, second: xr.Dataset, both: str) -> xr.Dataset
         if name in second and not np.array_equal(first[name], second[name], equal_nan=True):
             omissions.leave_out(both, f"the second {name}", "Keep it in one file.")
     # A period that only the second file has keeps its length.
-    widths = {
-        name: first[name].fillna(second[name])
-        for name in first.coords
-        if name.endswith("_width") and name in second.coords
-    }
+    shared = [name for name in WIDTHS if name in first.coords and name in second.coords]
+    widths = {name: first[name].variable.fillna(second[name].variable) for name in shared}
     added = {name: values.variable for name, values in second.items() if name not in first}
-    return first.assign(added).assign_coords({name: each.variable for name, each in widths.items()})
+    return first.assign(added).assign_coords(widths)
 
 
 def by_country(countries: Mapping[str, xr.Dataset], source: str) -> xr.Dataset:

@@ -33,10 +33,6 @@ def is_measurement(field: Field) -> bool:
     return numbers is not None and bool((numbers % 1 > 0).any())
 
 
-def _standard_sex(label: Hashable) -> Hashable:
-    return names.SEXES.get(names.plain(label))
-
-
 def _with_open_interval(table: pd.DataFrame) -> pd.DataFrame:
     """Add a plus sign to the ages that R's readers of the HMD flag as open."""
     is_open = rows_where(table["open_interval"], lambda flag: names.plain(flag) in _TRUE)
@@ -55,9 +51,9 @@ def label_table(labels: Sequence[Field], lines: pd.Index) -> pd.DataFrame:
 
 
 def with_standard_sexes(table: pd.DataFrame) -> pd.DataFrame:
-    if "sex" not in table or not all(map(_standard_sex, used_labels(table["sex"]).cat.categories)):
+    if "sex" not in table or not all(map(names.sex_of, used_labels(table["sex"]).cat.categories)):
         return table
-    return table.assign(sex=relabelled(table["sex"], _standard_sex))
+    return table.assign(sex=relabelled(table["sex"], names.sex_of))
 
 
 def is_selected(name: str, label: Hashable, select: Mapping[str, object]) -> bool:
@@ -66,7 +62,7 @@ def is_selected(name: str, label: Hashable, select: Mapping[str, object]) -> boo
         return True
 
     def spelling(label: Hashable) -> Hashable:
-        return (name == "sex" and _standard_sex(label)) or folded(str(label))
+        return (name == "sex" and names.sex_of(label)) or folded(str(label))
 
     return spelling(label) in map(spelling, np.atleast_1d(np.asarray(select[name], object)))
 

@@ -68,7 +68,7 @@ def _long(
     rows: pd.DataFrame, values: Sequence[Field], numbers: list[measures.Numbers]
 ) -> pd.DataFrame:
     """Stack the columns that differ in their headings' labels. `numbers` is used up."""
-    dims = list(max((field.heading.labels for field in values), key=len))
+    dims = max([list(field.heading.labels) for field in values], key=len)
     blocks: dict[tuple[str, ...], int] = {}
     for field in values:
         if len(field.heading.labels) == len(dims):

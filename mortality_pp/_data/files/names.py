@@ -92,6 +92,10 @@ def choices(mapping: Mapping[str, str]) -> dict[str, str]:
     return {own: "survivors" if meaning == "lx" else meaning for own, meaning in pairs}
 
 
+def sex_of(label: object) -> str | None:
+    return SEXES.get(plain(label))
+
+
 def year_of(label: object) -> str | None:
     """Return the year or period that a heading names, such as X1990, 2023p or 1990-1994."""
     match = _YEAR_HEADING.fullmatch(str(label).strip())

@@ -145,7 +145,7 @@ def _read(columns: Sequence[Column], decimal: str) -> list[NDArray[np.float64]] 
         for code, cell in zip(others, column.distinct(others), strict=True):
             number = _to_float(cell, decimal)
             if number is None:
-                return _Fault(place, code)
+                return _Fault(place, int(code))
             numbers[code] = number
         readings.append(numbers)
     return readings

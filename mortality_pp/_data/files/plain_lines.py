@@ -22,9 +22,10 @@ def _bounds(letters: NDArray[np.uint8], separator: str) -> tuple[Places, Places]
     n_lines = np.count_nonzero(is_newline)
     if ends.size % n_lines:
         return None
-    starts = np.append(0, ends[:-1] + 1).reshape(n_lines, -1)
-    ends = ends.reshape(n_lines, -1)
-    return (starts, ends) if is_newline[ends[:, -1]].all() else None
+    by_line = ends.reshape(n_lines, -1)
+    if not is_newline[by_line[:, -1]].all():
+        return None
+    return np.append(0, ends[:-1] + 1).reshape(n_lines, -1), by_line
 
 
 def _distinct(cells: NDArray[np.uint8]) -> Column:

@@ -24,6 +24,7 @@ from .workbooks import sheets_of_workbook
 
 Source: TypeAlias = PathLike | IO[bytes] | IO[str] | pd.DataFrame
 
+_BYTES_IN_PIECE = 1 << 20
 _GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"
 _PARQUET = b"PAR1"
@@ -43,13 +44,22 @@ def name_of(given: Source) -> str:
     return name if isinstance(name, str) else "The file"
 
 
+def _bytes_in(file: IO[bytes] | gzip.GzipFile, source: str) -> bytes:
+    """Read in pieces, since one request for the whole limit would reserve that much memory."""
+    content = io.BytesIO()
+    while piece := file.read(_BYTES_IN_PIECE):
+        content.write(piece)
+        check_file_size(content.tell(), source)
+    return content.getvalue()
+
+
 def _from_path(path: Path) -> bytes:
     if re.match(r"[a-z]{3,}:/", str(path)):
         raise DataError(f"{path} is an address, and only local files are read. Download it first.")
     try:
         check_file_size(path.expanduser().stat().st_size, str(path))
         with path.expanduser().open("rb") as file:
-            return file.read(MOST_FILE_BYTES + 1)
+            return _bytes_in(file, str(path))
     except OSError as error:
         raise DataError(
             f"Cannot read {path}: {error.strerror or error}. Check the path and the file."
@@ -73,11 +83,9 @@ def _unpacked(content: bytes, source: str) -> bytes:
     if not content.startswith(_GZIP):
         return content
     try:
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_FILE_BYTES + 1)
+        return _bytes_in(gzip.GzipFile(fileobj=io.BytesIO(content)), source)
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{source} is damaged ({error}). Download it again.") from None
-    check_file_size(len(content), source)
-    return content
 
 
 def _from_text(content: bytes, source: str, options: Options) -> Sheet:
