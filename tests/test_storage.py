@@ -112,6 +112,13 @@ def test_any_key_comes_back(data):
     assert mpp.rates(kept[label]).equals(mpp.rates(alone))
 
 
+def test_nuts_takes_a_key_that_is_stacked_and_slashed():
+    data = danes((60, 64), (2005, 2012), None).expand_dims(region=["east"])
+    data = data.stack({"a/b": ["region", "sex"]})
+    fit = short_fit(mpp.CommonAgeEffect(), data, method="nuts", draws=5, tune=5, chains=1)
+    assert mpp.rates(_assert_comes_back(fit)).indexes["a/b"].equals(data.indexes["a/b"])
+
+
 def test_an_interrupted_save_leaves_the_old_file(saved, monkeypatch):
     def interrupt(descriptor):
         raise KeyboardInterrupt

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -114,6 +114,8 @@ def run_step(
     cores = min(settings.cores or 1, settings.chains)
     if multiprocessing.current_process().daemon:
         cores = 1  # The worker of a pool may start no processes, and the draws are the same.
+    # Only the values are kept, and ArviZ fails on a key that is stacked or has a slash.
+    no_dims: dict[str, list[str]] = {name: [] for name in graph.named_vars_to_dims}
     try:
         result = pm.sample(
             draws=settings.draws,
@@ -130,7 +132,7 @@ def run_step(
             progressbar=settings.progressbar,
             quiet=not settings.progressbar,
             compute_convergence_checks=False,
-            idata_kwargs={"include_transformed": True},
+            idata_kwargs={"include_transformed": True, "dims": no_dims},
         )
     except (_Interrupted, ValueError) as error:
         if isinstance(error, ValueError) and "Not enough samples" not in str(error):
@@ -142,6 +144,20 @@ def run_step(
     return draws, groups["sample_stats"]
 
 
+def _without_awkward_keys(compiled: Any) -> Any:
+    """Leave out the labels that nutpie fails on, such as those of a stacked key."""
+    awkward = {
+        dim
+        for dim, labels in compiled.coords.items()
+        if "/" in dim or "," in dim or labels.inferred_type not in ("string", "integer", "floating")
+    }
+    if not awkward:
+        return compiled
+    dims = {name: own for name, own in compiled.dims.items() if awkward.isdisjoint(own)}
+    coords = {dim: labels for dim, labels in compiled.coords.items() if dim not in awkward}
+    return replace(compiled, dims=dims, _coords=coords)
+
+
 def compile_for_nuts(graph: pm.Model, start: Draws) -> Any:
     import nutpie
 
@@ -150,7 +166,8 @@ def compile_for_nuts(graph: pm.Model, start: Draws) -> Any:
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
         # Jitter of a fixed size would throw chains thousands of sds away, into other modes.
-        return nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
+        compiled = nutpie.compile_pymc_model(graph, initial_points=start, jitter_rvs=set())
+    return _without_awkward_keys(compiled)
 
 
 def run_nuts(
