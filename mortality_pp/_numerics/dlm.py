@@ -1,4 +1,4 @@
-"""Forward filtering and backward sampling for the conjugate discount model.
+"""Forward filtering of the conjugate discount model, and the plan of its backward pass.
 
     y[x] = F' state[x] + noise,          of variance V / weight[x]
     state[x] = G state[x-1] + shock,     of covariance V W[x]
@@ -7,12 +7,11 @@ Every covariance is V times a constant, so the filter runs once, with V = 1. Giv
 to x, state[x] then has the mean m[x] and the covariance C[x].
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, kernel
+from .jit import Floats
 
 
 class System(NamedTuple):
@@ -112,24 +111,3 @@ def forward_filter(system: System, shocks: Floats, y: Floats, weight: Floats) ->
         covariances.append(covariance)
     next_shocks = shocks[1 : y.size + 1]
     return _backward_plan(G, np.array(means), np.array(covariances), next_shocks, squares)
-
-
-@kernel
-def backward_sample(
-    plan: Backward, shape: float, scale: float, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Draw V ~ InverseGamma(shape, scale + squares / 2), and then whole curves of states."""
-    offsets, gains, roots, squares = plan
-    ages, size = offsets.shape
-    variances = np.empty(count)
-    states = np.zeros((count, ages + 1, size))  # The last age's "next" state is a row of zeros.
-    for draw in range(count):
-        variances[draw] = (scale + 0.5 * squares) / rng.standard_gamma(shape)
-        for x in range(ages - 1, -1, -1):
-            for j in range(size):
-                noise = math.sqrt(variances[draw]) * rng.standard_normal()
-                states[draw, x, j] += offsets[x, j]
-                for i in range(size):
-                    from_next = gains[x, i, j] * states[draw, x + 1, j]
-                    states[draw, x, i] += from_next + roots[x, i, j] * noise
-    return variances, states[:, :ages]
