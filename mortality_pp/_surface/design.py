@@ -167,7 +167,7 @@ class _Product(NamedTuple):
 
     loading_name: str
     loading: Floats
-    index: Floats
+    series: Floats
     index_name: str = "kappa"
     dim: str = "year"
     term: int | None = None
@@ -178,13 +178,13 @@ def _year_products(terms: Terms, data: xr.Dataset) -> list[_Product]:
     unknown_by_year = np.full(data.sizes["year"], np.nan)
     products = []
     if terms.static_age:
-        products.append(_Product("alpha", unknown_by_age, index=np.ones(data.sizes["year"])))
+        products.append(_Product("alpha", unknown_by_age, series=np.ones(data.sizes["year"])))
     if terms.age_trend:
         time = data["centred_year"].values
-        products.append(_Product(terms.trend_name, unknown_by_age, index=time))
+        products.append(_Product(terms.trend_name, unknown_by_age, series=time))
     for row in range(len(terms.period)):
         loading = data["age_function"].values[row]
-        products.append(_Product("beta", loading, index=unknown_by_year, term=row + 1))
+        products.append(_Product("beta", loading, series=unknown_by_year, term=row + 1))
     return products
 
 
@@ -213,12 +213,12 @@ def _estimated_blocks(products: list[_Product], starts: Ints) -> list[Block]:
             term=product.term,
             dim=product.dim,
             first=index_at,
-            size=product.index.size,
+            size=product.series.size,
             partner=loading_at,
         )
         if np.isnan(product.loading).any():
             loadings.append(loading)
-        if np.isnan(product.index).any():
+        if np.isnan(product.series).any():
             indexes.append(index)
     return loadings + indexes
 
@@ -238,7 +238,7 @@ def one_population_design(terms: Terms, data: xr.Dataset) -> Design:
     products = _year_products(terms, data)
     products.append(_Product("beta_cohort", cohort_loading, gamma, "gamma", dim="cohort"))
 
-    factors = [each.loading for each in products] + [each.index for each in products]
+    factors = [each.loading for each in products] + [each.series for each in products]
     starts = np.cumsum([0] + [factor.size for factor in factors[:-1]]).reshape(2, -1).T
     offset = data["offset"].values if "offset" in data else np.zeros((ages.size, years.size))
     return Design(
