@@ -87,7 +87,7 @@ class ClassicalFit:
             "beta": found["beta"],
             "kappa": found["kappa"],
             "gamma": gamma,
-            "sigma2_beta": found["beta"].var(ddof=1) + _LEAST_VARIANCE,
+            "sigma2_beta": np.asarray(found["beta"].var(ddof=1) + _LEAST_VARIANCE),
             **_autoregression(found["kappa"] - gamma[0] - gamma[1] * years),
         }
         return cls(
