@@ -41,16 +41,18 @@ def mostly_fractions(values: NDArray[np.float64]) -> bool:
 
 def too_high(mx: xr.DataArray) -> xr.DataArray | None:
     """Flag the rates that are impossibly high, if most are."""
-    ages = mx["age"]
+    # Bare variables spare every fit the alignment of labels.
+    rates = mx.variable
+    ages = mx["age"].variable.to_base_variable()
     # No population has had most of its rates above this curve.
-    ceiling = 0.08 * np.exp(0.03 * ages) + xr.where(ages < 2, 0.5, 0)
-    positive = (mx > 0) & (mx < np.inf)
-    high = positive & (mx > ceiling)
+    ceiling = 0.08 * np.exp(0.03 * ages) + 0.5 * (ages < 2)
+    positive = (rates > 0) & (rates < np.inf)
+    high = positive & (rates > ceiling)
     if high.sum() > positive.sum() / 2:
-        return high
+        return mx.copy(data=high.values)
     old = positive & (ages >= _OLD_AGES[0]) & (ages < _OLD_AGES[1])
     if old.sum() >= _FEWEST_CELLS and (high & old).sum() > old.sum() / 2:
-        return high
+        return mx.copy(data=high.values)
     return None
 
 
