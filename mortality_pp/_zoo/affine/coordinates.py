@@ -53,7 +53,7 @@ class Coordinates:
         drifts = reported.coords["delta_entry"]
         rates = len(structure.rates)
         own_rates = 1 if structure.is_ordered else rates
-        pairs = zip(*np.tril_indices(structure.size, -1), strict=True)
+        pairs = [(i, j) for i in range(structure.size) for j in range(i)]
         labels = {
             "delta": drifts[:own_rates],
             "delta_gap": drifts[own_rates:rates],

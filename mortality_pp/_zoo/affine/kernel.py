@@ -107,7 +107,7 @@ def filtered_at(target: Target, values: Floats) -> kalman.Filtered:
     shiftable = target.goal == PROFILE
     panel = target.panel
     # As a constant, the action would make numba compile the filter a second time.
-    action = np.int64(kalman.NOTHING)
+    action: int = np.int64(kalman.NOTHING)  # type: ignore[assignment]
     return kalman.run(system, panel, start, variances, smooth, shiftable, action, panel.y)
 
 

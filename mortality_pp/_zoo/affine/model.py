@@ -168,9 +168,9 @@ def _define(problem: AffineProblem, for_sampler: bool) -> pm.Model:
         b = pt.dot(from_log_survival, B)
 
         # So far an ageing factor is measured at the first age. A fit reports it at age 0.
-        unit = (
-            1.0 if gamma is None else pt.exp(-gamma * coordinates.base * structure.ageing_weights)
-        )
+        unit = np.ones(structure.size)
+        if gamma is not None:
+            unit = pt.exp(-gamma * coordinates.base * structure.ageing_weights)
         start, variances = problem.target.initial
         # A square-root x0 enters the variances, so its filter must carry the prior itself.
         if not (for_sampler or structure.square_root):
@@ -183,9 +183,8 @@ def _define(problem: AffineProblem, for_sampler: bool) -> pm.Model:
         cells.observe(Parameters(a, b, noise, kappa, theta, Sigma, start))
 
         pm.Deterministic("r1", r_pivot * pt.exp(-r2 * coordinates.pivot))
-        column = pt.atleast_1d(unit)[:, None]
-        _report(coordinates, "delta", Delta * column / unit)
-        _report(coordinates, "sigma", Sigma * column)
+        _report(coordinates, "delta", Delta * unit[:, None] / unit)
+        _report(coordinates, "sigma", Sigma * unit[:, None])
     return graph
 
 

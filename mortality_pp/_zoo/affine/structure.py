@@ -34,7 +34,8 @@ def _at(places: list[Place]) -> tuple[EllipsisType, Ints, Ints]:
 def stacked(records: Iterable[_Record]) -> _Record:
     """Turn named tuples into one whose fields have a row for each."""
     listed = list(records)
-    return listed[0]._make(map(np.array, zip(*listed, strict=True)))
+    fields = [np.array(field) for field in zip(*listed, strict=True)]
+    return type(listed[0])(*fields)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
