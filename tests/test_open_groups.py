@@ -61,7 +61,7 @@ def test_an_open_group_that_is_only_one_more_age_is_left_out_with_a_warning():
     mx = crude(data).copy(data=FORCE[:31])
     with pytest.warns(mpp.DataWarning, match=r"open group 80\+ is left out"):
         assert_allclose(mpp.close(mx), FORCE, rtol=1e-6)
-    with pytest.warns(mpp.DataWarning, match=r"80\+ as one more age"):
+    with pytest.warns(mpp.DataWarning, match=r"within the open group 80\+"):
         mpp.MortalityLaw("makeham").fit(data, "mle")
 
 

@@ -345,7 +345,8 @@ class Fitted:
             for name, labels in grid.coords.items()
             if not set(labels.dims) & set(axes)
         }
-        coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")} | axes
+        coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")}
+        coords.update(axes.items())
         shape = (*self.sample_shape, *values.shape[1:])
         return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *grid.dims), "mx")
 

@@ -37,8 +37,8 @@ def one_table(data: xr.Dataset, name: str) -> xr.Dataset:
     ends_open = np.isinf(data["age_width"].values[-1])
     if ends_open and last_age < WIDE_BELOW and cell_weights(data).isel(age=-1).any():
         warn(
-            f"{name} takes the open group {last_age:g}+ as one more age, which bends its curve. "
-            "Fit the closed ages alone, and give close the whole data as data=.",
+            f"{name} does not know the ages within the open group {last_age:g}+, which can bend "
+            "its curve. Fit the closed ages alone, and give close the whole data as data=.",
             DataWarning,
         )
     return one_population(data, name)

@@ -58,7 +58,8 @@ def converge(mx: xr.DataArray, central: xr.DataArray, time: str, long_term: Long
     ahead = central[time][1:] - central[time].values[0]
     progress = (ahead / years).clip(max=1).transpose(*grid.dims).values
     weight_on_expert = progress**2 * (3 - 2 * progress)
-    expert_steps = (np.log1p(-rate) * central[time].diff(time)).transpose(*grid.dims).values
+    gaps = central[time].diff(time)
+    expert_steps = xr.DataArray(np.log1p(-rate) * gaps).transpose(*grid.dims).values
     time_axis = central.get_axis_num(time)
     own_steps = np.diff(np.log(central.values), axis=time_axis)
     change = weight_on_expert * (expert_steps - own_steps)

@@ -41,9 +41,9 @@ def _nearest_weights(fitted: Fitted, mx: xr.DataArray) -> xr.DataArray:
     return weight.reindex_like(mx, method="nearest").fillna(weight.mean())
 
 
-def _dispersion(fitted: Fitted, likelihood: Likelihood, mx: xr.DataArray) -> Floats | float:
+def _dispersion(fitted: Fitted, likelihood: Likelihood, mx: xr.DataArray) -> Floats:
     if likelihood.dispersion_name is None:
-        return 1.0
+        return np.ones(())
     spread = fitted.model._spread(fitted).reindex_like(mx)
     if likelihood.weight_divides_variance:
         spread = spread / np.sqrt(_nearest_weights(fitted, mx))

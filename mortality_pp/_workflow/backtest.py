@@ -82,7 +82,7 @@ def _checked_origins(
         origins = recent_origins(years, horizon)
 
     def can_be_tested(origin: int) -> bool:
-        return origin in years and ((years > origin) & (years <= origin + horizon)).any()
+        return origin in years and any((years > origin) & (years <= origin + horizon))
 
     chosen = np.unique(origins).tolist()
     if wrong := [origin for origin in chosen if not can_be_tested(origin)]:

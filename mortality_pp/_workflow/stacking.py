@@ -50,7 +50,7 @@ def _crps_terms(paths: list[NDArray], seen: NDArray) -> tuple[NDArray, NDArray]:
         [_distance_by_year(first, np.roll(second, 1, axis=0)) for second in paths]
         for first in paths
     ]
-    return np.moveaxis(errors, -1, 0), np.moveaxis(distances, -1, 0)
+    return np.moveaxis(np.array(errors), -1, 0), np.moveaxis(np.array(distances), -1, 0)
 
 
 def stacked_weights(
