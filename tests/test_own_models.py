@@ -273,6 +273,12 @@ def test_an_override_is_honoured_or_refused():
         def log_rates(self, data):
             return self.prior("alpha", pm.Normal.dist(-4, 3), "age")
 
+    class Unheard(mpp.LeeCarter):
+        def prior(self, name, default, dims=()):
+            return pm.Normal(name, dims=dims)
+
+    with pytest.raises(TypeError, match="overrides prior"):
+        Unheard().fit(PLAIN)
     with pytest.raises(TypeError, match=r"overrides build.*log_rates"):
         Built().fit(PLAIN)
     with pytest.raises(TypeError, match="overrides log_rates"):

@@ -162,6 +162,13 @@ def test_forecasts_are_those_of_the_same_model_in_plain_pymc():
     assert_allclose(np.corrcoef(fast.T), np.corrcoef(generic.T), atol=0.07)
 
 
+@pytest.mark.filterwarnings("error::mortality_pp.FitWarning")
+def test_the_point_estimate_heeds_its_priors():
+    pinned = {"drift": mpp.Prior("Normal", mu=-0.04, sigma=1e-4)}
+    fit = mpp.SmoothTrend(priors=pinned).fit(SMALL, "mle")
+    assert fit.posterior["drift"].item() == pytest.approx(-0.04, abs=1e-3)
+
+
 def _fall_of_the_old(data):
     fit = mpp.SmoothTrend().fit(data, method="mle")
     with warnings.catch_warnings():

@@ -1,7 +1,6 @@
 """What every model offers."""
 
 import dataclasses
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
@@ -15,16 +14,15 @@ from pytensor.tensor import TensorVariable
 from .._checkpoint import Checkpoint
 from .._compat import Fit
 from .._data.dataset import as_dataset, without_further_variables
-from .._errors import FitWarning, check_choice, check_count, listing, warn
+from .._errors import FitWarning, check_choice, check_count, warn
 from .._files import PathLike
 from .._sampling.drivers import Settings, one_blas_thread
 from . import priors as prior_tools
-from .building import birth_years, current, new_graph
+from .building import birth_years, current
 from .engine import Engine, Seed, assemble, whole_seed
 from .graph_engine import GraphEngine
 from .likelihoods import Observations, Poisson, with_weights
 from .priors import Prior, as_prior
-from .problem import Estimate, Problem, sample
 from .spec import (
     FrozenMap,
     Spec,
@@ -316,73 +314,6 @@ def prepared_for(engine: Engine, data: xr.Dataset) -> xr.Dataset:
     """Return the data as a fit stores them."""
     data = data if engine._takes_covariates else without_further_variables(data)
     return engine._prepare(engine._weighted(data))
-
-
-@dataclass(frozen=True, repr=False)
-class Family(Model, Engine):
-    """A built-in model. It adds to its graph a step method, and NumPy's rates and forecasts."""
-
-    @property
-    def _spec(self) -> Spec:
-        return self
-
-    @property
-    def _is_open(self) -> bool:
-        """Whether the graph is `log_rates` and `observe`, so that a subclass can change them."""
-        return self._built_in.log_rates is not Model.log_rates
-
-    @property
-    def _engine(self) -> Engine:
-        changed = [method for method in ("log_rates", "observe", "prior") if self._changes(method)]
-        if changed and not self._is_open:
-            raise TypeError(
-                f"{type(self).__name__} overrides {changed[0]}, which this family does not use. "
-                "SmoothTrend, the GAPC family and Model itself can be extended in that way."
-            )
-        return GraphEngine(self, self, "observe" in changed) if changed else self
-
-    @abstractmethod
-    def _problem(self, data: xr.Dataset) -> Problem: ...
-
-    @abstractmethod
-    def _mle(self, data: xr.Dataset, settings: Settings) -> Estimate: ...
-
-    def _bound(self, data: xr.Dataset) -> tuple[Any, xr.Dataset]:
-        """Return the problem and the prepared data for the graph that is being built."""
-        building = current()
-        if building and building.is_own(self, data):
-            if None not in building.problems:
-                building.problems[None] = self._problem(data)
-            return building.problems[None], data
-        prepared = self._prepare(as_dataset(data))  # It is a part of another model's graph.
-        problem = self._problem(prepared)
-        if building:
-            building.problems[id(problem)] = problem
-        return problem, prepared
-
-    def _graph_of(self, problem: Problem, data: xr.Dataset) -> pm.Model:
-        if not self._is_open:
-            return problem.graph()
-        with new_graph(self, data) as building:
-            building.problems[None] = problem
-            self.observe(self.log_rates(data), data)
-        return building.graph
-
-    def _graph(self, data: xr.Dataset) -> pm.Model:
-        return self._graph_of(self._problem(data), data)
-
-    def _estimate(self, data: xr.Dataset, method: str, settings: Settings) -> Estimate:
-        if method == "mle":
-            estimate = self._mle(data, settings)
-            if self.priors:
-                warn(
-                    "method='mle' maximises the likelihood alone, without the prior of "
-                    f"{listing(self.priors)}. Use method='mcmc', or leave the priors out.",
-                    FitWarning,
-                )
-            return estimate
-        problem = self._problem(data)
-        return sample(problem, lambda: self._graph_of(problem, data), method, settings)
 
 
 def public_models() -> dict[str, type[Model]]:

@@ -15,7 +15,7 @@ from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, check_choice, check_count, listing, spans, warn
 from .._numerics.jit import Floats
 from .engine import Fitted, Future
-from .model import Family
+from .family import Family
 from .shock_effects import FADE_PRIOR, coming_effects, past_effects
 from .shock_search import find_shock_years
 from .spec import FrozenMap

@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from .._core import grid
 from .._core.engine import Fitted, Future, at_fitted_ages
+from .._core.family import Family
 from .._core.likelihoods import with_weights
-from .._core.model import Family
 from .._core.problem import joined
 from .._data.dataset import one_population
 from .._numerics.jit import Floats

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from .._compat import Fit
 from .._core import likelihoods
 from .._core.engine import Engine, Fitted, Future, Seed, assemble, at_fitted_ages
-from .._core.model import Family, Model, prepared_for
+from .._core.family import Family
+from .._core.model import Model, prepared_for
 from .._core.predict import forecast, past_rates, paths_of
 from .._core.problem import Estimate, Problem
 from .._data.dataset import cell_weights, further_variables, keys_of

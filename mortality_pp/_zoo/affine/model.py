@@ -46,8 +46,8 @@ from pytensor.tensor import TensorVariable
 from ..._compat import Fit
 from ..._core import graduation, priors
 from ..._core.engine import Engine, Fitted, Future
+from ..._core.family import Family
 from ..._core.likelihoods import Observations
-from ..._core.model import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate, Problem
 from ..._core.processes import correlation_root

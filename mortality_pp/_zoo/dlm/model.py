@@ -22,7 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._core import graduation, likelihoods, priors
 from ..._core.engine import Fitted
-from ..._core.model import Family
+from ..._core.family import Family
 from ..._core.priors import Prior
 from ..._core.problem import HELPER, Estimate
 from ..._errors import DataError, FitWarning, check_choice, warn
@@ -102,6 +102,7 @@ class DLMSmoother(Family):
     initial_covariance: float | Sequence[Sequence[float]] | None = None
 
     _bootstraps: ClassVar[tuple[str, ...]] = ()
+    _calls_prior: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

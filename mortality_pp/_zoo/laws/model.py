@@ -23,7 +23,7 @@ from pytensor.tensor import TensorVariable
 from ..._checkpoint import Arrays
 from ..._core import formula, graduation, likelihoods, priors
 from ..._core.engine import Engine, Fitted
-from ..._core.model import Family
+from ..._core.family import Family
 from ..._core.priors import Prior
 from ..._core.problem import Estimate, Refit, sample
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
@@ -46,6 +46,7 @@ class LawModel(Family):
     """What `MortalityLaw` and `HeligmanPollard` share."""
 
     _takes_start: ClassVar[bool] = True
+    _calls_prior: ClassVar[bool] = True
     _remedy_for_bounds: ClassVar[str] = "To go further, give priors with a wider range."
 
     def __post_init__(self) -> None:

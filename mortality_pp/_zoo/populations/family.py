@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._core import grid, likelihoods
 from ..._core.engine import Fitted, Future, at_fitted_ages
-from ..._core.model import Family
+from ..._core.family import Family
 from ..._core.problem import Estimate, Refit
 from ..._core.processes import Process, RandomWalk
 from ..._data.dataset import describe_cell, keys_of

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._core import grid, likelihoods, priors
 from ..._core.engine import Engine, Fitted, Future, at_fitted_ages
-from ..._core.model import Family
+from ..._core.family import Family
 from ..._core.point_estimate import point_estimate
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
@@ -104,7 +104,7 @@ class STAR(Family):
 
     @property
     def _engine(self) -> Engine:
-        for method in ("log_rates", "observe"):
+        for method in ("log_rates", "observe", "prior"):
             if self._changes(method):
                 raise TypeError(
                     f"{type(self).__name__} overrides {method}, but STAR cannot be extended: each "

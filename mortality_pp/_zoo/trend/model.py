@@ -92,6 +92,7 @@ class SmoothTrend(WithShocks):
     shock_years: Sequence[int] | str = field(default=AUTO, kw_only=True)
 
     _bootstraps: ClassVar[tuple[str, ...]] = ()
+    _mle_uses_priors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
