@@ -64,10 +64,10 @@ def league() -> None:
     adults = histories.sel(age=slice(55, 89))
     every_age = _tested(_ALL_AGES, histories, [_ORIGIN])
     print(_summary(every_age, 0).to_string(), flush=True)
-    exact = _tested(_ADULT_AGES, adults, [_ORIGIN], baselines=False)
-    print(_summary(pd.concat([every_age, exact]), 55).to_string(), flush=True)
-    affine = _tested(_AFFINE, adults, [_ORIGIN], method="laplace", baselines=False)
-    print(_summary(pd.concat([every_age, exact, affine]), 55).to_string(), flush=True)
+    # On a century of data these are slow by "mcmc".
+    rough = {"method": "laplace", "baselines": False}
+    results = [_tested(models, adults, [_ORIGIN], **rough) for models in (_ADULT_AGES, _AFFINE)]
+    print(_summary(pd.concat([every_age, *results]), 55).to_string(), flush=True)
 
 
 def elsewhere() -> None:
