@@ -19,10 +19,9 @@ _ALL_AGES = {
     "APC": mpp.APC(),
     "APCI": mpp.APCI(),
     "STAR": mpp.STAR(),
-    "LiLee": mpp.LiLee(),
-    "CommonAgeEffect": mpp.CommonAgeEffect(),
     "Ensemble": mpp.Ensemble([mpp.LeeCarter(), mpp.APCI(), mpp.STAR()]),
 }
+_JOINT = {"LiLee": mpp.LiLee(), "CommonAgeEffect": mpp.CommonAgeEffect()}
 _ADULT_AGES = {
     type(model).__name__: model
     for model in (mpp.RenshawHaberman(), mpp.CBD(), mpp.M6(), mpp.M7(), mpp.M8(110), mpp.Plat())
@@ -62,10 +61,11 @@ def league() -> None:
     # Several models refuse the ages above, which have years without deaths.
     histories = population("histories.csv.gz").sel(age=slice(99))
     adults = histories.sel(age=slice(55, 89))
-    every_age = _tested(_ALL_AGES, histories, [_ORIGIN])
+    rough = {"method": "laplace", "baselines": False}  # On a century of data, "mcmc" is slow.
+    every_age = pd.concat(
+        [_tested(_ALL_AGES, histories, [_ORIGIN]), _tested(_JOINT, histories, [_ORIGIN], **rough)]
+    )
     print(_summary(every_age, 0).to_string(), flush=True)
-    # On a century of data these are slow by "mcmc".
-    rough = {"method": "laplace", "baselines": False}
     results = [_tested(models, adults, [_ORIGIN], **rough) for models in (_ADULT_AGES, _AFFINE)]
     print(_summary(pd.concat([every_age, *results]), 55).to_string(), flush=True)
 
