@@ -78,6 +78,22 @@ def closing() -> None:
         )
 
 
+def open_groups() -> None:
+    """Central life expectancy at birth in 2049, when the data end in a wide open group."""
+
+    def expectancy(fitted_to: xr.Dataset, **closing: Any) -> float:
+        mx = mpp.forecast(mpp.SmoothTrend().fit(fitted_to, "mle"), 30, central=True)
+        return mpp.life_expectancy(mpp.close(mx.sel(year=[2049]), **closing)).item()
+
+    errors = []
+    for _, history in _histories():
+        data = history.sel(year=slice(1985, 2019))
+        single = expectancy(data, start_age=100)
+        cut = {age: mpp.group_ages(data, 1, open_age=age) for age in (75, 80, 85)}
+        errors.append({age: expectancy(each, data=each) - single for age, each in cut.items()})
+    print(pd.DataFrame(errors).agg(["mean", "min", "max"]).round(2).to_string())
+
+
 def alarms() -> None:
     """How often a 30-year forecast is said to break with the past."""
     cases = {
@@ -132,4 +148,4 @@ def every_model() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mpp.DataWarning)
-    run_parts(closing, alarms, cuts, every_model)
+    run_parts(closing, open_groups, alarms, cuts, every_model)

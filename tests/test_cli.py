@@ -81,24 +81,13 @@ def test_a_doubtful_forecast_is_flagged_beside_the_verdict_and_in_the_report(cap
     assert not printed.err
 
 
-def _expectancy_from_open_group(command):
-    """Return Danish data that end at 75+, and the command's life expectancy for 2012."""
+@pytest.mark.parametrize("command", ["graduate --select year=2012", "forecast --method laplace"])
+def test_the_commands_take_an_open_groups_growth_from_all_the_years(command):
     data = mpp.group_ages(danes(years=(1995, 2012)), 1, open_age=75)
     data.to_dataframe()[["deaths", "exposure"]].rename(index={75: "75+"}).to_csv("mine.csv")
     name, *options = command.split()
     assert main([name, "mine.csv", *options, "--no-report", "--out", "out"]) == 0
-    return data, pd.read_csv("out/life_table.csv").query("age == 0 and year == 2012")["ex"].item()
-
-
-def test_forecast_allows_for_a_growing_open_group():
-    _, found = _expectancy_from_open_group("forecast --method laplace")
-    single = danes().sel(year=2012)
-    expected = mpp.life_expectancy(mpp.close(single["deaths"] / single["exposure"]))
-    assert found == pytest.approx(float(expected), abs=0.25)
-
-
-def test_graduate_takes_an_open_groups_growth_from_the_other_years():
-    data, found = _expectancy_from_open_group("graduate --select year=2012")
+    found = pd.read_csv("out/life_table.csv").query("age == 0 and year == 2012")["ex"].item()
     crude = (data["deaths"] / data["exposure"]).sel(year=2012)
     with_history, *others = (
         float(mpp.life_expectancy(mpp.close(crude, data=given)))

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import mortality_pp as mpp
 from mortality_pp._zoo.trend import kernel as trend
@@ -190,6 +190,25 @@ def test_the_trend_of_a_few_young_ages_does_not_steer_the_old(ages, fall):
     # All ages share the drift, so these few have a say in it, but a small one.
     assert abs(_fall_of_the_old(data) - _undisturbed_fall()) < abs(fall - FALL) / 10
     assert _undisturbed_fall() == pytest.approx(FALL, abs=0.003)
+
+
+@pytest.mark.parametrize("open_age", [75, 85])
+def test_an_open_group_is_forecast_as_its_ages_are(open_age):
+    def central_expectancy(data):
+        mx = mpp.forecast(mpp.SmoothTrend().fit(data, "mle"), 30, central=True)
+        return mpp.life_expectancy(mx.sel(year=2042), 60).item()
+
+    # A stationary population, whose rates fall by 1.5% a year in middle age and less in old age.
+    ages = np.arange(60, 111)
+    grid = xr.Dataset(coords={"age": ages, "year": np.arange(1983, 2013)})
+    fall = 0.015 * (1 - 0.4 * special.expit((grid["age"] - 90) / 8))
+    mx = special.expit(-11 + 0.105 * grid["age"]) * np.exp(fall * (1983 - grid["year"]))
+    exposure = 1e5 * np.exp(mx - mx.cumsum("age")) * -np.expm1(-mx) / mx
+    data = grid.assign(deaths=mx * exposure, exposure=exposure)
+    single = central_expectancy(mpp.group_ages(data, 1, open_age=105))
+    grouped = central_expectancy(mpp.group_ages(data, 1, open_age=open_age))
+    # The group's shares are fixed, while the true ones shrink as mortality falls.
+    assert 0 < grouped - single < 0.5
 
 
 def test_a_volatile_early_era_hardly_widens_the_forecast():

@@ -5,11 +5,11 @@ Their constants come from backtests; the model card says on which countries.
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import linalg, special
 
 from ..._core.crude import crude_surface
 from ..._core.likelihoods import NegativeBinomial, Observations
-from ..._data.ages import central_ages
+from ..._data.ages import WIDE_BELOW, central_ages
 from ..._numerics.jit import Floats
 from .gaussians import Gaussian
 
@@ -21,6 +21,11 @@ _LONG_RANGE = 80.0
 _LONG_SHARE = 0.58
 _YEARS_PER_FUNCTION = 8
 _FEWEST_FUNCTIONS = 5
+
+# A wide open group is taken as its single ages up to this one, on a usual logistic curve of rates.
+_OLDEST_AGE = 110
+_USUAL_LOGIT_AT_BIRTH = -12.0
+_USUAL_SLOPE = 0.115
 
 # The age profile's prior: a common level, a smooth curve, and each age's own error.
 _LEVEL_SD = 2.0
@@ -93,6 +98,31 @@ def drift_loading(ages: Floats, basis: Floats) -> Floats:
     it would pin the drift, and leave the indexes to cancel the rest.
     """
     return basis @ np.linalg.lstsq(basis, volatility(ages))[0]
+
+
+def _shares_in_open_group(ages: Floats) -> Floats:
+    """Return how far a group's log rate, -log e, moves with the log rate of each of its ages.
+
+    That is m[x] T[x] / T[first], where T counts the years lived beyond an age. The shares add up
+    to far less than 1, because those who are saved go on to ages with higher rates.
+    """
+    mx = special.expit(_USUAL_LOGIT_AT_BIRTH + _USUAL_SLOPE * ages)
+    lived = np.exp(mx / 2 - mx.cumsum())
+    lived_beyond = lived[::-1].cumsum()[::-1] - lived / 2
+    return mx * lived_beyond / lived.sum()
+
+
+def loadings(ages: Floats, widths: Floats) -> tuple[Floats, Floats]:
+    """Return the `age_basis` and the `drift_loading` of the data's age groups."""
+    middles = central_ages(ages, widths)
+    if np.isfinite(widths[-1]) or ages[-1] >= WIDE_BELOW:
+        basis = age_basis(middles)
+        return basis, drift_loading(middles, basis)
+    within = np.arange(ages[-1], _OLDEST_AGE + 1)
+    every_age = np.append(middles[:-1], within)
+    basis = age_basis(every_age)
+    to_groups = linalg.block_diag(np.eye(ages.size - 1), _shares_in_open_group(within))
+    return to_groups @ basis, to_groups @ drift_loading(every_age, basis)
 
 
 def age_profile(data: xr.Dataset) -> Gaussian:

@@ -31,7 +31,6 @@ from ..._core.engine import Fitted, Future, at_fitted_ages
 from ..._core.priors import Prior
 from ..._core.problem import Estimate
 from ..._core.shocks import AUTO, WithShocks
-from ..._data.ages import central_ages
 from ..._data.dataset import one_population
 from ..._data.periods import middles, period_widths
 from ..._errors import DataError, DataWarning, check_count, warn
@@ -174,11 +173,10 @@ class SmoothTrend(WithShocks):
         grid.check_enough(data["weight"], "SmoothTrend", _FEWEST_YEARS)
         ages = data["age"].values
         widths = data["age_width"].values
-        middle_ages = central_ages(ages, widths)
-        basis = bases.age_basis(middle_ages)
+        basis, drift_loading = bases.loadings(ages, widths)
         data = data.assign(
             age_basis=(("age", "basis"), basis),
-            drift_loading=("age", bases.drift_loading(middle_ages, basis)),
+            drift_loading=("age", drift_loading),
             era_scale=("year", era_scale(middles(data))),
         )
         single_years = (period_widths(data) == 1).all()
