@@ -202,9 +202,11 @@ class Roots(Steady):
 
 
 NOISY = made_up(ages=(60, 79), noise=0.0, cells=0.1)
+OVERDISPERSED = pytest.mark.filterwarnings("ignore:.*The deaths vary from age to age")
 BACKTEST = {"baselines": False, "method": "laplace", "draws": 100, "paths": 400, **QUIET}
 
 
+@OVERDISPERSED
 def test_backtests_of_true_models_cover_and_have_comparable_log_scores():
     counts = mpp.LeeCarter(likelihood="negative_binomial")
     models = {
@@ -222,6 +224,7 @@ def test_backtests_of_true_models_cover_and_have_comparable_log_scores():
     assert_allclose(means["log_score"], entropy, atol=0.25)
 
 
+@OVERDISPERSED
 def test_noise_of_an_unknown_quantity_is_refused_or_warned_of():
     with pytest.raises(mpp.DataError, match="y is not the deaths, the rates or the log rates"):
         mpp.rates(Roots().fit(NOISY, "laplace", draws=10, **QUIET), predictive=True)

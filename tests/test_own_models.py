@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortality_pp as mpp
-from mortality_pp._core.spec import to_json
+from mortality_pp._core.spec import from_json, to_json
 
 from support import QUIET, danes, point
 
@@ -338,6 +338,18 @@ def test_without_its_class_a_fit_opens_and_says_what_is_missing():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "200"
     assert "class Robust, which is not defined here" in run.stderr
+
+
+def test_namesakes_with_other_parents_stay_apart():
+    def shifted(parent):
+        class Shifted(parent):
+            def log_rates(self, data):
+                return super().log_rates(data) + 0.1
+
+        return Shifted()
+
+    models = [shifted(parent) for parent in (OneIndex, mpp.LeeCarter, mpp.CBD)]
+    assert [type(from_json(to_json(model))) for model in models] == list(map(type, models))
 
 
 def test_a_class_that_has_changed_since_the_fit_is_refused():

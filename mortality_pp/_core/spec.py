@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import importlib
 import inspect
+import itertools
 import json
 from collections.abc import Iterator, Mapping
 from html import escape
@@ -120,17 +121,20 @@ def remember(kind: type[Spec]) -> None:
 
 
 def _fingerprint(kind: type) -> str:
-    """Hash a class's methods, to tell apart the versions of it that a notebook has defined."""
+    """Hash a class's methods and ancestry, to tell apart classes that have the same name."""
+    own_classes = list(itertools.takewhile(lambda each: not is_public_class(each), kind.__mro__))
+    ancestry = [each.__name__ for each in kind.__mro__[: len(own_classes) + 1]]
     codes = [
-        each.__code__
-        for name, each in vars(kind).items()
-        if inspect.isfunction(each) and name[0] != "_"
+        method.__code__
+        for each in own_classes
+        for name, method in vars(each).items()
+        if inspect.isfunction(method) and name[0] != "_"
     ]
     plain = [
         (code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)])
         for code in codes
     ]
-    return hashlib.sha256(repr(plain).encode()).hexdigest()[:12]
+    return hashlib.sha256(repr((ancestry, plain)).encode()).hexdigest()[:12]
 
 
 def _own_class(name: str, fingerprint: str) -> type[Spec]:
