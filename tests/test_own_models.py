@@ -160,8 +160,10 @@ def test_a_users_likelihood_is_the_one_that_judges_the_fit():
 
 def test_the_gaussian_approximation_is_near_the_posterior():
     exact, rough = fitted("OneIndex").posterior, OneIndex().fit(WIDE, "laplace", **QUIET).posterior
-    for name in ("alpha", "drift", "kappa"):
-        assert (abs(rough[name].mean(OVER) - exact[name].mean(OVER)) < exact[name].std(OVER)).all()
+    for name in ("alpha", "drift", "kappa", "sigma"):
+        sd = exact[name].std(OVER)
+        assert (abs(rough[name].mean(OVER) - exact[name].mean(OVER)) < 0.5 * sd).all(), name
+        assert_allclose(rough[name].std(OVER), sd, rtol=0.25, err_msg=name)
 
 
 def test_a_walk_is_continued_from_each_draws_own_end():

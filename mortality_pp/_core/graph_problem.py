@@ -1,13 +1,16 @@
 """A user's graph bound to its data. NUTS or a Gaussian approximation samples it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .._errors import DataError, listing
 from .._numerics.jit import Floats
 from .._sampling.drivers import Draws
-from .._sampling.graph_laplace import start_point
+from .._sampling.graph_laplace import graph_laplace, start_point
 from .building import Building
 from .problem import Layout, Problem
 
@@ -86,6 +89,21 @@ class GraphProblem(Problem):
                 f"The log density of {listing(wrong)} is not finite where sampling would start. "
                 "Check its parameters and its data."
             )
+
+    def _own_scales(self) -> list[str]:
+        """Name the value variables of the user's bounded parameters of other variables' priors."""
+        graph = self._graph
+        built_in = {name for part in self._parts for name in part.layout.dims}
+        parents = set(ancestors([each for rv in graph.free_RVs for each in rv.owner.inputs]))
+        return [
+            graph.rvs_to_values[rv].name
+            for rv in graph.free_RVs
+            if rv in parents and graph.rvs_to_transforms[rv] and rv.name not in built_in
+        ]
+
+    def laplace(self, build: Callable[[], pm.Model], count: int, rng: np.random.Generator) -> Draws:
+        draws = graph_laplace(self._graph, self.start(), count, rng, self._own_scales())
+        return self.parameters(draws, rng)
 
     def parameters(self, draws: Draws, rng: np.random.Generator) -> Draws:
         names = [variable.name for variable in self._graph.value_vars]

@@ -1,7 +1,8 @@
 """The Gaussian approximation of any graph's posterior."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,11 @@ _UNMOVED = 1e-4
 _FAR_WORSE = 1e10
 _DIFFERENCE_STEP = 1e-6
 _LEAST_CURVATURE = 1e-9
+# The scales, on PyMC's unbounded scale, have settled once a round moves them by less than this.
+_SETTLED_SCALES = 0.02
+_MOST_SCALE_ROUNDS = 50
+_SCALE_STEP = 0.2
+_UNSETTLED = "The search for the posterior's mode has not settled. Use 'mcmc'."
 
 # Minus the log density at a flat point, and the gradient of that.
 _Depth = Callable[[Floats], tuple[float, Floats]]
@@ -55,12 +61,16 @@ def _compile_depth(graph: pm.Model, point: Draws) -> _Depth:
     return depth
 
 
-def _covariance_root(depth: _Depth, flat: Floats) -> Floats:
+def _inverse_root(hessian: Floats) -> Floats:
     """Return R with R R' the inverse Hessian, whose eigenvalues are first made positive."""
-    hessian = optimize.approx_fprime(flat, lambda each: depth(each)[1], _DIFFERENCE_STEP)
     scale = np.abs(hessian.diagonal()) ** -0.5
     curvatures, axes = linalg.eigh((hessian + hessian.T) / 2 * scale * scale[:, None])
     return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+
+
+def _covariance_root(depth: _Depth, flat: Floats) -> Floats:
+    hessian = optimize.approx_fprime(flat, lambda each: depth(each)[1], _DIFFERENCE_STEP)
+    return _inverse_root(np.atleast_2d(hessian))
 
 
 def _descend(depth: _Depth, first: Floats, root: Floats) -> tuple[Floats, float]:
@@ -93,15 +103,89 @@ def _find_mode(depth: _Depth, flat: Floats) -> tuple[Floats, Floats]:
             root = _covariance_root(depth, flat)
         if gain < _SETTLED:
             return flat, root
-    warn("The search for the posterior's mode has not settled. Use 'mcmc'.", ConvergenceWarning)
+    warn(_UNSETTLED, ConvergenceWarning)
     return flat, root
 
 
-def graph_laplace(graph: pm.Model, start: Draws, count: int, rng: np.random.Generator) -> Draws:
-    """Draw the value variables, as one chain, around the mode of their joint density."""
+def _along(depth: _Depth, flat: Floats, moving: Floats, tilt: Floats | float = 0.0) -> _Depth:
+    """Return the depth as a function of the `moving` entries, with a slope `tilt` added."""
+
+    def restricted(values: Floats) -> tuple[float, Floats]:
+        whole = flat.copy()
+        whole[moving] = values
+        value, gradient = depth(whole)
+        return value + np.sum(tilt * values), gradient[moving] + tilt
+
+    return restricted
+
+
+class _GivenScales(NamedTuple):
+    """The mode of the rest and the root of its covariance, at fixed scales.
+
+    Integrating the rest out adds log det(H) / 2 to the depth, where H is its Hessian. `tilt` is
+    the gradient of that in the scales, and `slope` that of the sum.
+    """
+
+    flat: Floats
+    root: Floats
+    tilt: Floats
+    slope: Floats
+
+    @classmethod
+    def near(cls, depth: _Depth, start: Floats, is_scale: Floats) -> "_GivenScales":
+        flat = start.copy()
+        flat[~is_scale], root = _find_mode(_along(depth, start, ~is_scale), start[~is_scale])
+        at_mode = depth(flat)[1][is_scale]
+        # tr(H^-1 dH) is the sum of second differences along the columns of the root.
+        shifts = np.zeros((len(root), flat.size))
+        shifts[:, ~is_scale] = root.T
+        around = np.array([depth(flat + shift)[1][is_scale] for shift in (*shifts, *-shifts)])
+        tilt = (around - at_mode).sum(axis=0) / 2
+        return cls(flat, root, tilt, at_mode + tilt)
+
+
+def _find_marginal_mode(depth: _Depth, flat: Floats, is_scale: Floats) -> _GivenScales:
+    """Alternate between the rest and the scales. For normal effects this is MacKay's update."""
+    for _ in range(_MOST_SCALE_ROUNDS):
+        given = _GivenScales.near(depth, flat, is_scale)
+        flat = given.flat.copy()
+        flat[is_scale], _ = _find_mode(_along(depth, flat, is_scale, given.tilt), flat[is_scale])
+        if np.abs(flat - given.flat).max() < _SETTLED_SCALES:
+            return given
+    warn(_UNSETTLED, ConvergenceWarning)
+    return given
+
+
+def _nested_gaussian(depth: _Depth, start: Floats, is_scale: Floats) -> tuple[Floats, Floats]:
+    """Return a centre and a covariance root: the scales by their marginal, the rest given them."""
+    centre = _find_marginal_mode(depth, start, is_scale)
+    steps = _SCALE_STEP * np.eye(start.size)[is_scale]
+    moved = [_GivenScales.near(depth, centre.flat + step, is_scale) for step in steps]
+    curvature = np.array([each.slope - centre.slope for each in moved]) / _SCALE_STEP
+    responses = np.array([each.flat - centre.flat for each in moved]).T / _SCALE_STEP
+    root = np.zeros((start.size, start.size))
+    root[:, is_scale] = responses @ _inverse_root(curvature)
+    root[np.ix_(~is_scale, ~is_scale)] = centre.root
+    return centre.flat, root
+
+
+def graph_laplace(
+    graph: pm.Model,
+    start: Draws,
+    count: int,
+    rng: np.random.Generator,
+    scales: Collection[str] = (),
+) -> Draws:
+    """Draw the value variables, as one chain, around the mode of their joint density.
+
+    That density has no bound where a scale and its effects shrink together. So the value
+    variables that are named as `scales` are centred on the mode of their marginal.
+    """
     unordered = start_point(graph, start)
     point = {variable.name: unordered[variable.name] for variable in graph.value_vars}
     depth = _compile_depth(graph, point)
-    mode, root = _find_mode(depth, np.concatenate(list(point.values()), axis=None))
+    flat = np.concatenate(list(point.values()), axis=None)
+    is_scale = np.repeat([name in scales for name in point], [each.size for each in point.values()])
+    mode, root = _nested_gaussian(depth, flat, is_scale) if scales else _find_mode(depth, flat)
     draws = mode + rng.standard_normal((count, mode.size)) @ root.T
     return _split(draws[None], point)
