@@ -224,6 +224,7 @@ def test_a_volatile_early_era_hardly_widens_the_forecast():
     assert spread(rough) < 1.2 * spread(calm.sel(year=slice(1990, None)))
 
 
+@pytest.mark.filterwarnings("ignore:The deaths vary from age to age")
 def test_predictions_have_each_eras_dispersion():
     fit = mpp.SmoothTrend().fit(
         made_up((1950, 2019), (80, 84), size=1e9, cells=0.05), "laplace", **QUIET
