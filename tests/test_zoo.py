@@ -96,8 +96,12 @@ def test_a_smooth_trend_of_format_1_gains_no_shocks_and_keeps_its_spread():
     assert float(np.log(mx).std("draw").mean()) == pytest.approx(0.0795, rel=0.02)
 
 
-@pytest.mark.parametrize("name", ["shock", "periods"])
+@pytest.mark.filterwarnings("ignore::mortality_pp.FitWarning")
+@pytest.mark.parametrize(
+    "name", sorted({*FAMILIES, "SmoothTrend_shock", "SmoothTrend_periods"} - {"SmoothTrend"})
+)
 def test_fits_stored_in_format_2_give_what_they_gave(name):
-    fit = mpp.load(STORED / "2" / f"SmoothTrend_{name}.nc")
-    mx = mpp.forecast(fit, 3, central=True, include_past=True)
+    fit = mpp.load(STORED / "2" / f"{name}.nc")
+    options = {"central": True, "include_past": True, "random_seed": 1}
+    mx = mpp.rates(fit) if name in ONE_YEAR else mpp.forecast(fit, 3, **options)
     assert float(mx.sum()) == pytest.approx(fit.attrs["expected_sum"], rel=1e-9)
