@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from .._actuarial.table import life_expectancy
 from .._core.quantity import HALF_A_DEATH
@@ -86,14 +86,16 @@ def crps(paths: NDArray, seen: NDArray) -> NDArray:
 def _scores(paths: NDArray, seen: NDArray) -> dict[str, NDArray]:
     paths = np.sort(paths, axis=0)
     lower, low, median, high, upper = np.quantile(paths, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
-    normal = stats.norm(paths.mean(axis=0), paths.std(axis=0) + _SMALLEST_SD)
+    # A normal density by hand, since importing scipy.stats would slow every command.
+    sd = paths.std(axis=0) + _SMALLEST_SD
+    z = (seen - paths.mean(axis=0)) / sd
     return {
         "observed": seen,
         "median": median,
         "lower": lower,
         "upper": upper,
         "crps": crps(paths, seen),
-        "log_score": -normal.logpdf(seen),
+        "log_score": np.log(sd * np.sqrt(2 * np.pi)) + z**2 / 2,
         "mae": np.abs(median - seen),
         "cover80": 1.0 * ((low <= seen) & (seen <= high)),
         "cover95": 1.0 * ((lower <= seen) & (seen <= upper)),
