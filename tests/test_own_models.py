@@ -152,7 +152,8 @@ def test_a_users_likelihood_is_the_one_that_judges_the_fit():
     seen = np.log(PLAIN["deaths"] / PLAIN["exposure"]).values
     noise = fit.posterior["noise"].values[..., None, None]
     expected = stats.t.logpdf(seen, 4, np.log(mpp.rates(fit)), noise)
-    assert_allclose(fit.log_likelihood["log_mx"], expected.reshape(2, 100, -1))
+    # Log densities pass through 0, where a relative error means nothing.
+    assert_allclose(fit.log_likelihood["log_mx"], expected.reshape(2, 100, -1), rtol=0, atol=1e-8)
     assert_allclose(fit.observed_data["log_mx"], seen.ravel())
     with pytest.raises(mpp.DataError, match="counts every cell alike"):
         Robust().build(PLAIN.assign(weight=PLAIN["age"] / 70))
