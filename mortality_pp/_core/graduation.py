@@ -8,7 +8,6 @@ from .._data.dataset import cell_weights, one_population
 from .._errors import DataError, DataWarning, warn
 from .._numerics.jit import Floats
 from .engine import Fitted
-from .problem import Estimate
 
 # A bound clearly holds a parameter back if going past it gains this much log-likelihood, as it
 # does when the data want a value two standard errors beyond.
@@ -50,12 +49,6 @@ def check_ages(weight: xr.DataArray, name: str, least: int) -> None:
             f"{name} needs usable data for at least {least} ages; these have {count}. "
             "Use more ages, or a simpler model."
         )
-
-
-def note_bounds(estimate: Estimate, names: list[str]) -> None:
-    """Store which parameters a bound holds back, since a warning is not saved with a fit."""
-    if names:
-        estimate.attrs["on_bounds"] = ", ".join(names)
 
 
 def at_ages(fitted: Fitted, values: Floats, ages: Floats, width: float = 1.0) -> xr.DataArray:

@@ -1,10 +1,16 @@
 """A classical estimate as a fit of one draw, which says where a bound holds it back."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from .._errors import FitWarning, warn
 from .._sampling.drivers import Draws
 from .problem import Estimate, Layout
+
+
+def note_bounds(estimate: Estimate, names: Collection[str]) -> None:
+    """Store which parameters a bound holds back, since a warning is not saved with a fit."""
+    if names:
+        estimate.attrs["on_bounds"] = ", ".join(names)
 
 
 def point_estimate(
@@ -19,5 +25,5 @@ def point_estimate(
             "that the bounds allow.",
             FitWarning,
         )
-        estimate.attrs["on_bounds"] = ", ".join(on_bounds)  # A warning is not saved with a fit.
+    note_bounds(estimate, on_bounds)
     return estimate

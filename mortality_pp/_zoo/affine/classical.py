@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checkpoint import Arrays, Checkpoint
-from ..._core.graduation import note_bounds
+from ..._core.point_estimate import note_bounds
 from ..._core.problem import Estimate
 from ..._errors import ConvergenceWarning, DataError, FitWarning, listing, warn
 from ..._numerics import scalar_priors

@@ -23,6 +23,7 @@ from pytensor.tensor import TensorVariable
 from ..._core import graduation, likelihoods, priors
 from ..._core.engine import Fitted
 from ..._core.family import Family
+from ..._core.point_estimate import note_bounds
 from ..._core.priors import Prior
 from ..._core.problem import HELPER, Estimate
 from ..._errors import DataError, FitWarning, check_choice, warn
@@ -232,7 +233,7 @@ class DLMSmoother(Family):
                 "method='mcmc' allows for the other values that the data leave possible.",
                 FitWarning,
             )
-            graduation.note_bounds(estimate, ["V"])
+            note_bounds(estimate, ["V"])
         return estimate
 
     def _with_helpers(self, posterior: xr.Dataset, data: xr.Dataset) -> xr.Dataset:

@@ -24,6 +24,7 @@ from ..._checkpoint import Arrays
 from ..._core import formula, graduation, likelihoods, priors
 from ..._core.engine import Engine, Fitted
 from ..._core.family import Family
+from ..._core.point_estimate import note_bounds
 from ..._core.priors import Prior
 from ..._core.problem import Estimate, Refit, sample
 from ..._errors import ConvergenceWarning, DataError, check_choice, listing, warn
@@ -167,7 +168,7 @@ class LawModel(Family):
             return self._mle(data, settings)
         problem = self._problem(data)
         estimate = sample(problem, lambda: self._graph_of(problem, data), method, settings)
-        graduation.note_bounds(estimate, bounds.review_posterior(problem, estimate.posterior))
+        note_bounds(estimate, bounds.review_posterior(problem, estimate.posterior))
         self._review_parameters(estimate.posterior, problem)
         return estimate
 
@@ -199,7 +200,7 @@ class LawModel(Family):
         posterior = problem.layout.label(best, chains=1)
         estimate = Estimate(posterior, attrs={"converged": int(found["converged"])})
         on_bounds = bounds.review_estimate(likelihood, best, dispersion, remedy)
-        graduation.note_bounds(estimate, on_bounds)
+        note_bounds(estimate, on_bounds)
         self._review_parameters(posterior, None)
         return estimate
 
