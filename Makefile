@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint docs notebooks install
+.PHONY: demo test nuts lint docs notebooks install
 
 demo: install
 	$(VENV)/bin/mortality-pp forecast --out demo
 
 test: install
 	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ONLY)
+
+nuts:
+	MORTALITY_PP_RUN_NUTS=1 $(MAKE) test ONLY="-k with_nuts"
 
 lint: install
 	$(VENV)/bin/ruff check .

@@ -1,16 +1,12 @@
 """The three checks that a step method samples its graph's posterior."""
 
-import warnings
-
-import arviz as az
 import numpy as np
-import xarray as xr
 from scipy import stats
 
-import mortality_pp as mpp
 from mortality_pp._compat import groups_of
 from mortality_pp._sampling.drivers import start_point
 
+from nuts_runs import moving_entries, quantiles_of, recorded_quantiles
 from support import QUIET
 
 # The chance that a correct sampler fails one whole check.
@@ -71,52 +67,40 @@ def assert_same_density(model, data, scatter=0.05, drawn_afterwards=()):
     assert np.ptp(gaps) < 1e-6 + 1e-11 * np.abs(heights).max(), "the densities differ"
 
 
-def _mean_and_error(draws):
-    ess = az.ess(draws.to_dataset(name="x"), method="mean")["x"]
-    return draws.mean(("chain", "draw")).values, (draws.std(("chain", "draw")) / ess**0.5).values
-
-
-def _scores(ours, theirs):
+def _scores(draws, quantiles):
     """Return, for each entry, how many standard errors apart its shares below a quantile are."""
-    ours, theirs = (
-        xr.DataArray(x.values.reshape(*x.shape[:2], -1), dims=("chain", "draw", "entry"))
-        for x in (ours, theirs)
-    )
-    moving = (ours.std(("chain", "draw")) > 1e-10 * abs(ours).max()).values
-    pooled = np.concatenate([x.values.reshape(-1, moving.size) for x in (ours, theirs)])
-    scores = []
-    for cut in np.quantile(pooled, [0.1, 0.5, 0.9], axis=0) if moving.any() else ():
-        (a, a_error), (b, b_error) = (
-            _mean_and_error(1.0 * (x < cut)[..., moving]) for x in (ours, theirs)
-        )
-        scores.append(np.abs(a - b) / np.hypot(a_error, b_error))
-    return np.array(scores)
+    ours = quantiles_of(draws, quantiles.cuts)
+    moving = moving_entries(draws)
+    errors = np.hypot(ours.errors, quantiles.errors)
+    return np.abs(ours.shares - quantiles.shares)[:, moving] / errors[:, moving]
 
 
-def assert_same_draws(first, second):
-    """Two posteriors agree within Monte Carlo error, which is small enough for that to count.
+def _assert_has_quantiles(posterior, quantiles):
+    """A posterior has these quantiles within Monte Carlo error, which is small enough to count.
 
-    Moving any one entry of the first by `NOTICED_SHIFT` must make the comparison fail.
+    Moving any one of its entries by `NOTICED_SHIFT` must make the comparison fail.
     """
-    scores = {name: _scores(ours, second[name]) for name, ours in first.data_vars.items()}
+    scores = {name: _scores(draws, quantiles[name]) for name, draws in posterior.items()}
     scores = {name: each for name, each in scores.items() if each.size}
     limit = _limit(sum(each.size for each in scores.values()))
     for name, each in scores.items():
         assert each.max() < limit, f"the draws of {name} differ"
     for name in scores:
-        shifted = first[name] + NOTICED_SHIFT * first[name].std(("chain", "draw"))
-        least = _scores(shifted, second[name]).max(axis=0).min()
+        shifted = posterior[name] + NOTICED_SHIFT * posterior[name].std(("chain", "draw"))
+        least = _scores(shifted, quantiles[name]).max(axis=0).min()
         assert least > limit, f"too few effective draws to notice a shift of {name}: {least}"
 
 
-def assert_agrees_with_nuts(model, data, **nuts):
+def assert_same_draws(first, second):
+    _assert_has_quantiles(first, {name: quantiles_of(draws) for name, draws in second.items()})
+
+
+def assert_agrees_with_nuts(name, model, data, **options):
+    """The step's draws agree with the run of NUTS that is recorded under this `name`."""
+    quantiles = recorded_quantiles(name, model, data, **options)
     fit = model.fit(data, draws=2000, **QUIET)
     assert fit.posterior.attrs["sampler"] != "nuts"
-    with warnings.catch_warnings():
-        # The comparison itself fails if NUTS mixes too slowly.
-        warnings.simplefilter("ignore", mpp.ConvergenceWarning)
-        check = model.fit(data, method="nuts", cores=1, **QUIET, **{"draws": 2000, **nuts})
-    assert_same_draws(*(groups_of(each)["posterior"] for each in (fit, check)))
+    _assert_has_quantiles(groups_of(fit)["posterior"], quantiles)
 
 
 def _keeps_the_joint(before, after, datasets, fit):

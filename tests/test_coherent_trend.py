@@ -80,7 +80,7 @@ def test_the_tree_of_blocks_inverts_the_whole_precision(data):
 
 def test_draws_agree_with_nuts():
     data = regions(thinned(sexes((72, 75), (2007, 2012)), 30)).isel(region=[0, 1])
-    assert_agrees_with_nuts(mpp.CoherentTrend(), data)
+    assert_agrees_with_nuts("coherent_trend", mpp.CoherentTrend(), data)
 
 
 def test_geweke():

@@ -47,9 +47,11 @@ def test_log_density_is_the_graphs_with_weights_and_gaps(model):
     assert_same_density(model, _untidy(), scatter=0.01)
 
 
-@pytest.mark.parametrize("model", [mpp.BayesianLeeCarter(), mpp.CzadoLeeCarter()])
-def test_draws_agree_with_nuts(model):
-    assert_agrees_with_nuts(model, danes((70, 77), (1990, 2012)))
+@pytest.mark.parametrize(
+    ("name", "model"), [("pedroza", mpp.BayesianLeeCarter()), ("czado", mpp.CzadoLeeCarter())]
+)
+def test_draws_agree_with_nuts(name, model):
+    assert_agrees_with_nuts(name, model, danes((70, 77), (1990, 2012)))
 
 
 def _conditioned(draw, log_height, count, rng):

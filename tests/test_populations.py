@@ -117,7 +117,7 @@ def test_draws_agree_with_nuts():
     # and NUTS still needs many draws to move along what is left of them.
     priors = {"specific_sigma": mpp.Prior("LogNormal", mu=-2, sigma=0.2)}
     data = danes((70, 75), (1990, 2012), None)
-    assert_agrees_with_nuts(mpp.LiLee(True, priors=priors), data, draws=3000)
+    assert_agrees_with_nuts("li_lee", mpp.LiLee(True, priors=priors), data, draws=3000)
 
 
 @pytest.mark.parametrize("kind", [mpp.LiLee, mpp.CommonAgeEffect])

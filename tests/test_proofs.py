@@ -8,8 +8,8 @@ import mortality_pp as mpp
 from mortality_pp._surface.problem import SurfaceProblem
 from mortality_pp._surface.step import SurfaceStep
 
-from proofs import assert_same_density, assert_same_draws, geweke_passes
-from support import danes
+from proofs import assert_agrees_with_nuts, assert_same_density, assert_same_draws, geweke_passes
+from support import danes, thinned
 
 SMALL = danes((70, 75), (2003, 2012))
 
@@ -49,6 +49,34 @@ def test_the_comparison_of_draws_notices_one_wrong_entry(fault):
 def test_the_comparison_of_draws_refuses_too_few():
     with pytest.raises(AssertionError, match="too few effective draws"):
         assert_same_draws(_normal(0), _normal(1, draws=25))
+
+
+@pytest.fixture
+def _recorded_run(monkeypatch):
+    monkeypatch.delenv("MORTALITY_PP_RUN_NUTS", raising=False)
+
+
+@pytest.mark.usefixtures("_recorded_run")
+@pytest.mark.parametrize(
+    ("priors", "factor"), [({"sigma": mpp.Prior("HalfNormal", sigma=2)}, 200), ({}, 201)]
+)
+def test_a_recorded_run_of_nuts_serves_no_other_prior_or_data(priors, factor):
+    data = thinned(danes((55, 95)), factor)
+    with pytest.raises(AssertionError, match="another graph"):
+        assert_agrees_with_nuts("lee_carter", mpp.LeeCarter(priors=priors), data)
+
+
+@pytest.mark.usefixtures("_recorded_run")
+def test_a_recorded_run_of_nuts_exposes_a_step_that_trusts_its_data_too_much(monkeypatch):
+    exact = SurfaceProblem.step
+
+    def overweighted(problem, *arguments):
+        problem.target.cells.weight[:] *= 1.5
+        return exact(problem, *arguments)
+
+    monkeypatch.setattr(SurfaceProblem, "step", overweighted)
+    with pytest.raises(AssertionError, match=r"the draws of \w+ differ"):
+        assert_agrees_with_nuts("lee_carter", mpp.LeeCarter(), thinned(danes((55, 95)), 200))
 
 
 @pytest.mark.parametrize(

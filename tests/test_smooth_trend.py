@@ -57,7 +57,9 @@ def test_log_density_gradient_and_information_are_the_graphs(data):
 
 
 def test_draws_agree_with_nuts():
-    assert_agrees_with_nuts(mpp.SmoothTrend(), thinned(danes((70, 77), (2001, 2012)), 30))
+    assert_agrees_with_nuts(
+        "smooth_trend", mpp.SmoothTrend(), thinned(danes((70, 77), (2001, 2012)), 30)
+    )
 
 
 def test_geweke():

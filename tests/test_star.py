@@ -29,7 +29,7 @@ def test_log_density_is_the_graphs():
 
 
 def test_draws_agree_with_nuts():
-    assert_agrees_with_nuts(mpp.STAR(), danes((70, 74), (1990, 2012)))
+    assert_agrees_with_nuts("star", mpp.STAR(), danes((70, 74), (1990, 2012)))
 
 
 def test_geweke():

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-import pymc as pm
 import pytest
 from scipy import stats
 
@@ -16,6 +15,7 @@ from mortality_pp._zoo.affine.states import Dynamics
 from mortality_pp._zoo.affine.step import density_in
 
 from affine_support import TRUTH, UNEVEN, Joint, recovered
+from nuts_runs import log_density_by_name
 from proofs import assert_agrees_with_nuts, assert_same_density, bound, geweke_passes
 from support import danes, short_fit
 
@@ -98,20 +98,13 @@ def test_the_frame_inverts_and_has_the_volume_of_its_differences(model):
         assert log_volume == pytest.approx(expected, abs=1e-3)
 
 
-def _log_density_by_name(graph):
-    """Compile the graph's log density, as a function of its untransformed variables."""
-    plain = pm.model.transform.conditioning.remove_value_transforms(graph)
-    density = plain.compile_logp(mode="FAST_COMPILE")
-    return lambda draw: density({each.name: draw[each.name] for each in plain.free_RVs})
-
-
 @pytest.mark.parametrize("model", [mpp.AffineGompertzMakeham(True), mpp.CIR(2)])
 def test_the_samplers_graph_and_its_draws_of_x0_make_up_the_public_graph(model):
     """Since p(parameters, x0, y) = p(parameters, y) p(x0 | parameters, y)."""
     fitted = Fitted.of(short_fit(model, UNEVEN, method="laplace", draws=2))
     problem = model._problem(fitted.data)
-    public = _log_density_by_name(model.build(UNEVEN))
-    samplers = _log_density_by_name(model._graph_of(problem, fitted.data))
+    public = log_density_by_name(model.build(UNEVEN))
+    samplers = log_density_by_name(model._graph_of(problem, fitted.data))
     for i in range(fitted.count):
         draw = {name: values[i] for name, values in fitted.all_draws().items()}
         expected = samplers(draw)
@@ -127,7 +120,11 @@ def test_the_samplers_graph_and_its_draws_of_x0_make_up_the_public_graph(model):
 
 def test_draws_agree_with_nuts():
     assert_agrees_with_nuts(
-        mpp.AFRNS(True, observe="rates"), danes((70, 84), (2005, 2012)), tune=400, draws=1000
+        "afrns",
+        mpp.AFRNS(True, observe="rates"),
+        danes((70, 84), (2005, 2012)),
+        tune=400,
+        draws=1000,
     )
 
 

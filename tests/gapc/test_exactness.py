@@ -41,12 +41,14 @@ def test_log_density_with_weights_offset_fractions_and_gaps():
 
 
 def test_a_small_pension_scheme_converges_and_agrees_with_nuts():
-    assert_agrees_with_nuts(mpp.LeeCarter(), thinned(danes((55, 95)), 200), draws=3000)
+    assert_agrees_with_nuts(
+        "lee_carter", mpp.LeeCarter(), thinned(danes((55, 95)), 200), draws=3000
+    )
 
 
 def test_a_cohort_model_agrees_with_nuts():
     model = mpp.M6(likelihood="negative_binomial", clip=2)
-    assert_agrees_with_nuts(model, danes((65, 80), (1995, 2012)))
+    assert_agrees_with_nuts("m6", model, danes((65, 80), (1995, 2012)))
 
 
 def _tight(**sds):

@@ -161,7 +161,9 @@ def test_log_density_and_gradient_are_the_graphs(model, data):
 
 
 def test_draws_agree_with_nuts():
-    assert_agrees_with_nuts(mpp.MortalityLaw("thatcher", likelihood="negative_binomial"), ADULTS)
+    assert_agrees_with_nuts(
+        "thatcher", mpp.MortalityLaw("thatcher", likelihood="negative_binomial"), ADULTS
+    )
 
 
 def test_geweke():

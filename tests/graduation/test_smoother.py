@@ -89,7 +89,9 @@ def test_log_density_is_the_graphs_with_weights_and_missing_ages(model):
 
 @pytest.mark.parametrize(("likelihood", "data"), [("lognormal", YEAR), ("poisson", THIN)])
 def test_draws_agree_with_nuts(likelihood, data):
-    assert_agrees_with_nuts(mpp.DLMSmoother(0.7, likelihood), data.isel(age=slice(12)))
+    assert_agrees_with_nuts(
+        f"dlm_{likelihood}", mpp.DLMSmoother(0.7, likelihood), data.isel(age=slice(12))
+    )
 
 
 def _by_the_card(discounts, V):

@@ -197,7 +197,9 @@ def test_the_step_has_the_graphs_density(model, data):
 
 
 def test_the_step_agrees_with_nuts():
-    assert_agrees_with_nuts(WH(), thinned(SURFACE.isel(age=slice(5), year=slice(4)), 10))
+    assert_agrees_with_nuts(
+        "whittaker", WH(), thinned(SURFACE.isel(age=slice(5), year=slice(4)), 10)
+    )
 
 
 @dataclass(frozen=True, repr=False)

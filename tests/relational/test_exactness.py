@@ -48,7 +48,7 @@ def test_gradient(case):
 
 
 def test_agrees_with_nuts():
-    assert_agrees_with_nuts(mpp.Relational(), _areas(sex="male", years=(2011, 2012)))
+    assert_agrees_with_nuts("relational", mpp.Relational(), _areas(sex="male", years=(2011, 2012)))
 
 
 def test_geweke():
