@@ -113,3 +113,41 @@ def test_a_kernel_runs_when_its_files_do_not_fit_on_the_disk(limit, written):
     small_disk = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
     assert _run(["add"], first=small_disk) == {"add": "compiled"}
     assert [path.suffix for path in Path("cache").rglob("tiny.*")] == written
+
+
+_VIEWS = """
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numba.core.runtime import rtsys
+
+import tiny
+
+shared = np.arange(1000.0)
+tiny.last(shared)
+assert "atomic" not in tiny.last.inspect_llvm(tiny.last.signatures[0])
+references = sys.getrefcount(shared)
+with ThreadPoolExecutor(4) as pool:
+    assert {view[0] for view in pool.map(tiny.last, [shared] * 2000)} == {999}
+assert sys.getrefcount(shared) == references
+counts = rtsys.get_allocation_stats()
+assert counts.mi_alloc == counts.mi_free > 2000, counts
+"""
+_VIEWING_KERNELS = """
+@kernel
+def rest(x):
+    return x[1:]
+
+@kernel
+def last(x):
+    while x.size > 1:
+        x = rest(x.copy() if x.size == 3 else x)
+    return x
+"""
+
+
+def test_threads_share_an_array_although_kernels_count_references_plainly(monkeypatch):
+    monkeypatch.setenv("NUMBA_NRT_STATS", "1")
+    Path("tiny.py").write_text(_MODULE + _VIEWING_KERNELS)
+    assert _run([], first=_VIEWS) == {}

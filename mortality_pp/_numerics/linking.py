@@ -10,11 +10,13 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+from llvmlite import binding as llvm
 from llvmlite.binding import Linkage, ModuleRef
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime.nrtdynmod import create_nrt_module
 
 from .._progress import announce_compiling
 from .compiled_cache import ForgivingCache
@@ -38,8 +40,26 @@ class _CalleeLibrary(JITCodeLibrary):
 class _EntryLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         """Make the callees private, so that no other entry's copy, rounded otherwise, stands in."""
+        self._count_references_plainly()
         _relink(self._final_module, Linkage.linkonce_odr, Linkage.internal)
         super()._optimize_final_module()
+
+    def _count_references_plainly(self) -> None:
+        """Replace numba's atomic counts of references, which can take half a kernel's time.
+
+        Each call from Python wraps its arguments afresh and stays in one thread, so no two threads
+        share a count.
+        """
+        source, _ = create_nrt_module(cpu_target.target_context)
+        counting = llvm.parse_assembly(str(source))
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_lower_atomic_pass()
+        options = llvm.create_pipeline_tuning_options(speed_level=0)
+        passes.run(counting, llvm.create_pass_builder(self.codegen._tm, options))
+        names = [function.name for function in counting.functions if not function.is_declaration]
+        self._final_module.link_in(counting)
+        for name in names:
+            self._final_module.get_function(name).linkage = Linkage.internal
 
 
 def _compiler_into(kind: type[JITCodeLibrary]) -> type[Compiler]:
