@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .jit import Floats, Ints, generic, kernel
+from .bend import Bend, bent, straightened
+from .jit import Floats, generic, kernel
 
 _Target = TypeVar("_Target")
 
 FREEDOM = 10.0
-_REACH = 5.0  # In sds; further out a polynomial cannot be trusted.
 _INDEPENDENT = 1.0  # The stride that forgets where it started.
 _SHORTEST_STRIDE = 0.1  # As a share of the longest.
 
@@ -24,49 +24,6 @@ JUMP_ACCEPTANCE, STRIDE_ACCEPTANCE, HEIGHT = range(3)
 # The rows of a point's `location`: the chance that it comes from each component, its squared
 # distance from each, and room to work in.
 _SHARE, _DISTANCE, _WORK = range(3)
-
-
-class Bend(NamedTuple):
-    """A shear that straightens curved ridges, and keeps volume.
-
-    The coordinates along the ridge are `axes @ (point - centre)`. Each row of `powers` makes a
-    monomial of them, which shifts the point by that row of `shifts`, across the ridge.
-    """
-
-    centre: Floats
-    axes: Floats
-    powers: Ints
-    shifts: Floats
-
-    @classmethod
-    def none(cls, size: int) -> "Bend":
-        """Return the bend that changes nothing."""
-        return cls(
-            centre=np.zeros(size),
-            axes=np.zeros((0, size)),
-            powers=np.zeros((0, 0), np.int64),
-            shifts=np.zeros((0, size)),
-        )
-
-
-@kernel
-def shear(bend: Bend, point: Floats, sign: float) -> Floats:
-    """Bend a straightened point, or with `sign` -1 straighten one."""
-    centre, axes, powers, shifts = bend
-    along = np.zeros(len(axes))
-    for axis in range(along.size):
-        for i in range(point.size):
-            along[axis] += axes[axis, i] * (point[i] - centre[i])
-        along[axis] = min(max(along[axis], -_REACH), _REACH)
-    result = point.copy()
-    for term in range(len(powers)):
-        monomial = sign
-        for axis in range(along.size):
-            for _ in range(powers[term, axis]):
-                monomial *= along[axis]
-        for i in range(point.size):
-            result[i] += monomial * shifts[term, i]
-    return result
 
 
 class Mixture(NamedTuple):
@@ -176,7 +133,8 @@ def moves_for(
     ) -> tuple[Floats, Floats]:
         """Run a chain of `count` draws from each start; return the draws and their statistics.
 
-        A sweep is a jump and then a short stride. The mixture is of straightened points.
+        A sweep is a jump and then a short stride. The mixture is of straightened points, so the
+        density q of actual ones is divided by the bend's volume.
         """
         chains, size = starts.shape
         draws = np.empty((chains * count, size))
@@ -186,25 +144,25 @@ def moves_for(
         trial = np.empty(size)
         for chain in range(chains):
             actual = starts[chain].copy()
-            point = shear(bend, actual, -1.0)
+            point = straightened(bend, actual)
             log_p = log_density(target, actual)
-            log_q = _locate(mixture, point, location)
+            log_q = _locate(mixture, point, location) - bent(bend, point)[1]
             for row in range(chain * count, (chain + 1) * count):
                 for move in range(2 * sweeps):
                     jumping = move % 2 == 0
                     length = _INDEPENDENT if jumping else stride * _SHORTEST_STRIDE ** rng.random()
                     _propose(mixture, point, location, length, trial, rng)
-                    bent = shear(bend, trial, 1.0)
-                    trial_log_p = log_density(target, bent)
+                    actual_trial, log_volume = bent(bend, trial)
+                    trial_log_p = log_density(target, actual_trial)
                     if not math.isfinite(trial_log_p):
                         continue
-                    trial_log_q = _locate(mixture, trial, trial_location)
+                    trial_log_q = _locate(mixture, trial, trial_location) - log_volume
                     if rng.standard_exponential() < log_p - log_q - trial_log_p + trial_log_q:
                         continue
                     # The old point's arrays will hold the next trial.
                     point, trial = trial, point
                     location, trial_location = trial_location, location
-                    actual = bent
+                    actual = actual_trial
                     log_p = trial_log_p
                     log_q = trial_log_q
                     stats[row, JUMP_ACCEPTANCE if jumping else STRIDE_ACCEPTANCE] += 1 / sweeps

@@ -5,29 +5,16 @@ Whatever is learned here only guides the proposals. A poor guide costs speed, ne
 
 import itertools
 import math
-import warnings
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from .._numerics.bend import Bend, straightened
 from .._numerics.jit import Floats
-from .._numerics.mixture import HEIGHT, JUMP_ACCEPTANCE, Bend, Mixture, shear
-
-_TINY = 1e-150
-
-# Fitting a mixture. Rare components are tried more often than they deserve, so that they are left
-# sooner too. For the same reason each has a wider copy.
-_FLATTENING = 0.75
-_COPY_WEIGHT = 0.1
-_COPY_WIDTH = 2
-_DRAWS_PER_COMPONENT = 16  # For each parameter.
-
-# Straightening ridges. Only directions of which the polynomial clearly explains a share are bent.
-_MOST_AXES = 3
-_DEGREE = 4
-_CLEARLY_EXPLAINED = 0.25
+from .._numerics.mixture import HEIGHT, JUMP_ACCEPTANCE, Mixture
+from .shapes import fitted_bend, fitted_mixture
 
 # A round of scouting.
 _MOST_ROUNDS = 20
@@ -36,7 +23,16 @@ _SCOUT_SWEEPS = 5
 _FIRST_STRIDE = 0.9
 _LONGEST_STRIDE = 0.99
 _STRIDE_ACCEPTANCE_GOAL = 0.45
+_COPIES = 3
+_MOST_COPIED = 0.1  # As a share of the scouts.
 _FAR_BELOW = 12  # In log density, with 1 more for each parameter.
+
+# The mixture. It needs fewer components where the ridges are straightened.
+_DRAWS_PER_COMPONENT = 16  # For each parameter.
+_STRAIGHT_COMPONENTS = 3
+_CURVED_COMPONENTS = 8
+_MODE_WEIGHT = 0.02
+_POOLED_ROUNDS = 3
 
 # The scouts have settled once their spread grows by less than this over a few rounds.
 _SETTLED_GROWTH = 1.08
@@ -46,9 +42,9 @@ _GAUSSIAN_STUCK = 0.005
 _GAUSSIAN_GROWTH = 1.15
 
 # The accepted jumps that a draw should have, and how many more for the scouts that never jumped.
-_JUMPS = 6
+_JUMPS = 4
 _GAUSSIAN_JUMPS = 2.5
-_JUMPS_PER_STUCK_SHARE = 300
+_JUMPS_PER_STUCK_SHARE = 200
 _MOST_STUCK = 0.02
 _LEAST_ACCEPTANCE = 0.1
 
@@ -82,79 +78,6 @@ class _Round(NamedTuple):
     stuck: float
 
 
-def _covariance_root(points: Floats) -> Floats:
-    """Return a Cholesky factor of the covariance, nudged so that it always exists."""
-    centre = points.mean(axis=0)
-    scale = points.std(axis=0) + 1e-12 * np.abs(centre) + _TINY
-    standard = (points - centre) / scale
-    correlation = standard.T @ standard / len(points) + 1e-13 * np.eye(centre.size)
-    return scale[:, None] * np.linalg.cholesky(correlation)
-
-
-def _fitted(points: Floats, components: int) -> Mixture:
-    """Fit a mixture by a few steps of EM, in coordinates that whiten the points."""
-    centre = points.mean(axis=0)
-    root = _covariance_root(points)
-    if components == 1:
-        return Mixture.of(np.ones(1), centre[None], root[None])
-    from sklearn.mixture import GaussianMixture
-
-    white = linalg.solve_triangular(root, (points - centre).T, lower=True).T
-    fit = GaussianMixture(
-        components, init_params="k-means++", reg_covar=1e-9, tol=5e-3, max_iter=25, random_state=0
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A rough fit only costs speed.
-        fit.fit(white)
-
-    # Few points understate a covariance, and too few say nothing of it.
-    counts = fit.weights_ * len(points)
-    kept = counts > 2 * centre.size
-    covariances = fit.covariances_[kept] * (1 + centre.size / counts[kept])[:, None, None]
-    weights = fit.weights_[kept] ** _FLATTENING
-    means = centre + fit.means_[kept] @ root.T
-    roots = root @ np.linalg.cholesky(covariances)
-    return Mixture.of(
-        weights=np.concatenate([weights, _COPY_WEIGHT * weights]),
-        means=np.concatenate([means, means]),
-        roots=np.concatenate([roots, _COPY_WIDTH * roots]),
-    )
-
-
-def _straightened(points: Floats) -> tuple[Bend, Floats]:
-    """Regress the points on a polynomial in their leading principal components.
-
-    Returns the bend, and the points with it taken out.
-    """
-    size = points.shape[1]
-    leading = min(size // 2, _MOST_AXES)
-    if not leading:
-        return Bend.none(size), points
-    centre = points.mean(axis=0)
-    scale = points.std(axis=0) + _TINY
-    standard = (points - centre) / scale
-    variances, directions = np.linalg.eigh(standard.T @ standard / len(points))
-    along = (directions[:, -leading:] / np.sqrt(variances[-leading:])).T
-    across = directions[:, :-leading]
-
-    all_powers = itertools.product(range(_DEGREE + 1), repeat=leading)
-    powers = np.array([each for each in all_powers if sum(each) <= _DEGREE])
-    monomials = np.prod((standard @ along.T)[:, None] ** powers, axis=2)
-    response = standard @ across
-    coefficients = np.linalg.lstsq(monomials, response, rcond=None)[0]
-
-    # The canonical directions of the regression, and the share of each that it explains.
-    explained_squares = (monomials @ coefficients).T @ (monomials @ coefficients)
-    total_squares = response.T @ response + 1e-18 * np.eye(size - leading)
-    shares, canonical = linalg.eigh(explained_squares, total_squares)
-    clear = shares > _CLEARLY_EXPLAINED
-    if not clear.any():
-        return Bend.none(size), points
-    shifts = (coefficients @ canonical * clear) @ np.linalg.inv(canonical) @ across.T * scale
-    bend = Bend(centre, np.ascontiguousarray(along / scale), powers, np.ascontiguousarray(shifts))
-    return bend, np.array([shear(bend, point, -1.0) for point in points])
-
-
 def _run_round(
     density: Density,
     mixture: Mixture,
@@ -177,12 +100,18 @@ def _run_round(
     scouts = draws[last_draws].copy()
     lost = ~sound[last_draws]
     scouts[lost] = rng.choice(draws[sound], lost.sum())
+
+    # Scouts that never jumped are where the mixture is too thin, as at the end of a ridge. Copies
+    # of them teach it that place sooner.
+    is_stuck = jumps_by_scout == 0
+    copies = np.repeat(scouts[is_stuck & ~lost], _COPIES, axis=0)[: int(_MOST_COPIED * count)]
+    scouts[rng.choice(count, len(copies), replace=False)] = copies
     return _Round(
         scouts=scouts,
         draws=draws[sound],
         jump_acceptance=jump_acceptance,
         stride_acceptance=stride_acceptance,
-        stuck=(jumps_by_scout == 0).mean(),
+        stuck=is_stuck.mean(),
     )
 
 
@@ -204,11 +133,32 @@ def _stopped_spreading(spreads: list[Floats], effort: int) -> bool:
     return bool((spreads[-1] < _SETTLED_GROWTH * earlier).all())
 
 
-def _components(rounds: int, modes: int, draws: Floats, effort: int) -> int:
+def _components(rounds: int, modes: int, draws: Floats, most: int) -> int:
     """Allow one more component with each round, as far as the draws can fit them."""
     wanted = 1 if rounds == modes == 1 else rounds + modes
     supported = len(draws) // (_DRAWS_PER_COMPONENT * draws.shape[1])
-    return min(wanted, supported, 8 + 2 * effort)
+    return min(wanted, supported, most)
+
+
+def _proposals(
+    draws: Floats, modes: Mixture, rounds: int, effort: int, straighten: bool
+) -> tuple[Mixture, Bend]:
+    """Fit the proposals that follow so many rounds."""
+    mode_count, size = modes.means.shape
+    if straighten:
+        bend = fitted_bend(draws)
+        straight = np.array([straightened(bend, point) for point in draws])
+        most = mode_count + _STRAIGHT_COMPONENTS * effort
+        return fitted_mixture(straight, _components(rounds, mode_count, draws, most)), bend
+    most = _CURVED_COMPONENTS + 2 * effort
+    fitted = fitted_mixture(draws, _components(rounds, mode_count, draws, most))
+    # A light mode has too few draws for a component, and a chain that found it would stick there.
+    with_modes = Mixture.of(
+        weights=np.append(fitted.weights, np.full(mode_count, _MODE_WEIGHT)),
+        means=np.concatenate([fitted.means, modes.means]),
+        roots=np.concatenate([fitted.roots, modes.roots]),
+    )
+    return with_modes, Bend.none(size)
 
 
 def _sweeps(found: _Round, gaussian: bool) -> int:
@@ -232,9 +182,11 @@ def scout(density: Density, modes: Mixture, effort: int, *, straighten: bool = T
     bend = Bend.none(size)
     stride = _FIRST_STRIDE
     spreads = []
+    latest: deque[Floats] = deque(maxlen=_POOLED_ROUNDS)
     for rounds in itertools.count(1):
         found = _run_round(density, mixture, bend, stride, scouts, rng)
         scouts = found.scouts
+        latest.append(found.draws)
         spreads.append(found.draws.std(axis=0))
         surplus = found.stride_acceptance - _STRIDE_ACCEPTANCE_GOAL
         stride = min(stride * math.exp(3 * surplus), _LONGEST_STRIDE)
@@ -243,8 +195,7 @@ def scout(density: Density, modes: Mixture, effort: int, *, straighten: bool = T
         settled = gaussian or _stopped_spreading(spreads, effort)
         if settled or rounds == _MOST_ROUNDS * effort:
             break
-        points = found.draws
-        if straighten:
-            bend, points = _straightened(points)
-        mixture = _fitted(points, _components(rounds, mode_count, points, effort))
+        mixture, bend = _proposals(found.draws, modes, rounds, effort, straighten)
+    if not gaussian:  # The last rounds agree, so together they give a better fit.
+        mixture, bend = _proposals(np.vstack(latest), modes, rounds, effort, straighten)
     return Guide(mixture, bend, stride, _sweeps(found, gaussian) * effort, scouts, settled)

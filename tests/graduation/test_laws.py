@@ -11,7 +11,8 @@ from scipy import special
 import mortality_pp as mpp
 from mortality_pp._core import formula
 from mortality_pp._numerics import scalar_priors
-from mortality_pp._numerics.mixture import Bend
+from mortality_pp._numerics.bend import ONE, Bend
+from mortality_pp._numerics.mixture import Mixture
 from mortality_pp._zoo.laws import kernel as law
 from mortality_pp._zoo.laws.catalogue import LAWS
 from mortality_pp._zoo.laws.curve import curve_of
@@ -174,11 +175,16 @@ def test_geweke():
     problem, _, step, _ = bound(mpp.MortalityLaw("makeham", priors=priors), thinned(ADULTS, 1000))
     target, step.rng = problem.target, np.random.default_rng(0)
 
-    # Any shear must leave the target unchanged.
+    # Any bend must leave the target unchanged. This one curves and widens with the first entry.
     bend = Bend(
-        target.priors[:, 1].copy(), np.eye(3)[:1], np.array([[2]]), np.array([[0, 0.05, 0.01]])
+        centre=target.priors[:, 1].copy(),
+        root=np.diag(target.priors[:, 2]),
+        edges=np.array([0, 0, 1, 2]),
+        factors=np.array([[0, 0, ONE], [0, ONE, ONE]]),
+        coefficients=np.array([[0.2, 0.0], [0.1, 0.5]]),
     )
-    step._guide = step._guide._replace(bend=bend)
+    standard = Mixture.of(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+    step._guide = step._guide._replace(bend=bend, mixture=standard, sweeps=20)
 
     def simulate(position):
         mx = law.rates(target.curve, scalar_priors.to_bounded(target.priors, position[None]))[0]

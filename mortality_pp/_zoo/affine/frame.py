@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.bend import Bend
 from ..._numerics.jit import Floats, inlined, kernel
-from ..._numerics.mixture import Bend, Mixture, moves_for
+from ..._numerics.mixture import Mixture, moves_for
 from ..._numerics.scalar_priors import LOWER, UPPER, bounded, values_and_density
 from . import kernel as posterior
 from .loadings import loadings, observation

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import likelihood
+from ..._numerics.bend import Bend
 from ..._numerics.jit import Floats, Ints, kernel
-from ..._numerics.mixture import Bend, Mixture, moves_for
+from ..._numerics.mixture import Mixture, moves_for
 from ..._numerics.scalar_priors import values_and_density
 from ..._numerics.vector_math import log
 from . import program
