@@ -1,9 +1,12 @@
 """Settings for the tests and for the examples in docstrings and docs."""
 
+import gc
 import os
 
 # The tests run in parallel, so threads would only compete.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The package must not need a C compiler, and compiling for PyTensor's few calls would waste minutes.
+os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 import matplotlib
 import numpy as np
@@ -16,6 +19,8 @@ import mortality_pp as mpp
 # Only the build of the manual has the libraries that this folder needs.
 collect_ignore = ["docs/_site"]
 
+# As in the command: collecting garbage among PyMC's many long-lived objects is slow.
+gc.set_threshold(200_000)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -1,5 +1,6 @@
 """``mortality-pp forecast``."""
 
+import gc
 import sys
 from argparse import Namespace
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import Fit
+from .._data.dataset import keys_of
 from .._errors import DataError, collected, warn
 from .._files import Labels
 from . import inputs, outputs
 from .commands import demo_notes
 from .out_folder import check_folder, staged
-from .workers import Population, fit_options, for_each
+from .workers import Population, fit_options, for_each, usable_cores
 
 if TYPE_CHECKING:
     from .._report.index import Summary
@@ -40,11 +42,20 @@ class _FittedGroup:
     least_draws: int
 
     @classmethod
-    def of(cls, group: "Group", options: Namespace, progressbar: bool) -> "_FittedGroup":
+    def of(
+        cls, group: "Group", options: Namespace, cores: int, progressbar: bool
+    ) -> "_FittedGroup":
         from .._workflow.hindsight import earlier_fit
 
         seed = group.seed(options)
-        fit = group.model.fit(group.data, **fit_options(options, seed), progressbar=progressbar)
+        # One population's chains are too quick to repay the start of more processes.
+        is_joint = bool(keys_of(group.data))
+        fit = group.model.fit(
+            group.data,
+            **fit_options(options, seed),
+            cores=cores if is_joint and cores > 1 else None,
+            progressbar=progressbar,
+        )
         try:
             earlier = "" if options.no_report else earlier_fit(fit, seed)
         except ValueError as error:  # The report says why it lacks this check.
@@ -136,7 +147,10 @@ def _forecast_group(
     has_all_cores: bool = False,
 ) -> list[_Result]:
     with collected() as notes:
-        fitted = _FittedGroup.of(group, options, progressbar)
+        fitted = _FittedGroup.of(
+            group, options, usable_cores() if has_all_cores else 1, progressbar
+        )
+    gc.collect()  # The sampler's traces hold one another, and each worker would inherit them.
     job = partial(_forecast, options, fit_paths, fitted)
     results = for_each(job, group.members) if has_all_cores else list(map(job, group.members))
     doubts = {doubt for result in results for doubt in result.doubts}

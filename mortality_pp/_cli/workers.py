@@ -76,7 +76,7 @@ def _run(
     return result
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
     """On Linux forked workers start at once; elsewhere they would cost more than they save."""
     if multiprocessing.current_process().daemon:
         return 1  # The worker of a pool may start no processes.
@@ -94,7 +94,7 @@ def _run_inherited(population: Population) -> Any:
 
 
 def _worker_count(tasks: int) -> int:
-    cores = _usable_cores()
+    cores = usable_cores()
     # One task more than the cores shares them, since it would otherwise run alone at the end.
     has_one_left_over = cores > 1 and tasks == cores + 1
     return min(tasks, cores + has_one_left_over, _MOST_WORKERS)

@@ -4,12 +4,15 @@ The figures equal ArviZ's, which takes longer to compute them than a fit takes t
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtri
 
 from .jit import Floats, Ints, kernel
 from .linear import dot, total
+
+_PARAMETERS_AT_A_TIME = 16  # So that their copies stay in the processor's cache.
 
 
 def _score_table(size: int) -> Floats:
@@ -119,13 +122,19 @@ def _diagnose(values: Floats, order: Ints, table: Floats, halves: int) -> tuple[
     return rhat, _effective_size(bulk, within, pooled)
 
 
+def _split_chains(draws: Floats) -> Iterator[Floats]:
+    """Yield each parameter's draws: the first half of every chain, and then the last halves."""
+    half = draws.shape[1] // 2
+    for first in range(0, draws.shape[2], _PARAMETERS_AT_A_TIME):
+        some = draws[..., first : first + _PARAMETERS_AT_A_TIME]
+        split = np.concatenate([some[:, :half], some[:, -half:]])
+        yield from np.ascontiguousarray(split.reshape(-1, some.shape[2]).T, dtype=float)
+
+
 def rhat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
     """Diagnose an array (chain, draw, parameter) of at least four draws a chain."""
-    chains, length, parameters = draws.shape
-    half = length // 2
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    by_parameter = np.ascontiguousarray(split.reshape(-1, parameters).T, dtype=float)
-    table = _score_table(by_parameter.shape[1])
-    found = [_diagnose(values, values.argsort(), table, 2 * chains) for values in by_parameter]
+    halves = 2 * len(draws)
+    table = _score_table(halves * (draws.shape[1] // 2))
+    found = [_diagnose(values, values.argsort(), table, halves) for values in _split_chains(draws)]
     rhat, ess = np.array(found).T
     return rhat, ess
