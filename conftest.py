@@ -5,8 +5,11 @@ import os
 
 # The tests run in parallel, so threads would only compete.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# The package must not need a C compiler, and compiling for PyTensor's few calls would waste minutes.
+# The package must not need a C compiler, which would also spend minutes on PyTensor's few calls.
 os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
+# The workers keep the memory that they free, since asking Linux for it again is slow.
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 
 import matplotlib
 import numpy as np

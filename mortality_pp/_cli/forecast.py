@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 
 # A total's file holds the draws of both sexes, so it keeps only so many, or one for each path.
 _DRAWS_OF_A_TOTAL = 1000
+# The chains of a smaller joint fit end before more processes would repay their start.
+_CELLS_FOR_MORE_CORES = 4000
+
+
+def _has_slow_chains(group: "Group", options: Namespace) -> bool:
+    is_joint = bool(keys_of(group.data))
+    cells = max(values.size for values in group.data.values())
+    return options.method == "mcmc" and is_joint and cells >= _CELLS_FOR_MORE_CORES
 
 
 @dataclass(frozen=True)
@@ -43,19 +51,17 @@ class _FittedGroup:
 
     @classmethod
     def of(
-        cls, group: "Group", options: Namespace, cores: int, progressbar: bool
+        cls, group: "Group", options: Namespace, progressbar: bool, has_all_cores: bool
     ) -> "_FittedGroup":
         from .._workflow.hindsight import earlier_fit
 
         seed = group.seed(options)
-        # One population's chains are too quick to repay the start of more processes.
-        is_joint = bool(keys_of(group.data))
-        fit = group.model.fit(
-            group.data,
-            **fit_options(options, seed),
-            cores=cores if is_joint and cores > 1 else None,
-            progressbar=progressbar,
-        )
+        fit_to = partial(group.model.fit, **fit_options(options, seed), progressbar=progressbar)
+        if has_all_cores and _has_slow_chains(group, options):
+            fit = fit_to(group.data, cores=usable_cores())
+            gc.collect()  # PyMC's traces hold one another, and each worker would inherit them.
+        else:
+            fit = fit_to(group.data)
         try:
             earlier = "" if options.no_report else earlier_fit(fit, seed)
         except ValueError as error:  # The report says why it lacks this check.
@@ -147,10 +153,7 @@ def _forecast_group(
     has_all_cores: bool = False,
 ) -> list[_Result]:
     with collected() as notes:
-        fitted = _FittedGroup.of(
-            group, options, usable_cores() if has_all_cores else 1, progressbar
-        )
-    gc.collect()  # The sampler's traces hold one another, and each worker would inherit them.
+        fitted = _FittedGroup.of(group, options, progressbar, has_all_cores)
     job = partial(_forecast, options, fit_paths, fitted)
     results = for_each(job, group.members) if has_all_cores else list(map(job, group.members))
     doubts = {doubt for result in results for doubt in result.doubts}

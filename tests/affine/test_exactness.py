@@ -128,6 +128,17 @@ def test_draws_agree_with_nuts():
     )
 
 
+def test_draws_of_the_graphs_own_variables_give_back_the_reported_parameters():
+    """That is how a run of NUTS becomes a fit."""
+    model = mpp.AffineGompertzMakeham(True)
+    fitted = Fitted.of(short_fit(model, UNEVEN, method="laplace", draws=3))
+    problem = model._problem(fitted.data)
+    free = [each.name for each in model._graph_of(problem, fitted.data).free_RVs]
+    found = problem.from_nuts(fitted.posterior[free], np.random.default_rng(0))
+    for name in found.keys() - {"x0", "X"}:
+        np.testing.assert_allclose(found[name], fitted.draws(name), rtol=1e-8, err_msg=name)
+
+
 @pytest.mark.parametrize(
     ("dependent", "weight", "passes"),
     [(False, 1, True), (True, 1, True), (True, 3, False)],
