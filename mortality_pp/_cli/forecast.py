@@ -56,12 +56,12 @@ class _FittedGroup:
         from .._workflow.hindsight import earlier_fit
 
         seed = group.seed(options)
-        fit_to = partial(group.model.fit, **fit_options(options, seed), progressbar=progressbar)
-        if has_all_cores and _has_slow_chains(group, options):
-            fit = fit_to(group.data, cores=usable_cores())
+        cores = usable_cores() if has_all_cores and _has_slow_chains(group, options) else None
+        fit = group.model.fit(
+            group.data, **fit_options(options, seed), cores=cores, progressbar=progressbar
+        )
+        if cores:
             gc.collect()  # PyMC's traces hold one another, and each worker would inherit them.
-        else:
-            fit = fit_to(group.data)
         try:
             earlier = "" if options.no_report else earlier_fit(fit, seed)
         except ValueError as error:  # The report says why it lacks this check.

@@ -17,6 +17,8 @@ from .._numerics.mixture import HEIGHT, JUMP_ACCEPTANCE, Mixture
 from .shapes import fitted_bend, fitted_mixture
 
 # A round of scouting.
+_LEAST_SCOUTS = 200
+_SCOUTS_PER_PARAMETER = 40
 _MOST_ROUNDS = 20
 _DRAWS_PER_ROUND = 3
 _SCOUT_SWEEPS = 5
@@ -176,7 +178,7 @@ def scout(density: Density, modes: Mixture, effort: int, *, straighten: bool = T
     """
     rng = np.random.default_rng(0)
     mode_count, size = modes.means.shape
-    population = int((200 + 60 * size) * math.sqrt(effort))
+    population = int((_LEAST_SCOUTS + _SCOUTS_PER_PARAMETER * size) * math.sqrt(effort))
     scouts = modes.means[rng.choice(mode_count, population, p=modes.weights)]
     mixture = modes
     bend = Bend.none(size)
