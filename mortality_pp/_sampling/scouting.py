@@ -25,7 +25,7 @@ _SCOUT_SWEEPS = 5
 _FIRST_STRIDE = 0.9
 _LONGEST_STRIDE = 0.99
 _STRIDE_ACCEPTANCE_GOAL = 0.45
-_COPIES = 3
+_COPIES = 3  # Of each scout that is stuck.
 _MOST_COPIED = 0.1  # As a share of the scouts.
 _FAR_BELOW = 12  # In log density, with 1 more for each parameter.
 
