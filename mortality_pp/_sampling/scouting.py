@@ -18,7 +18,7 @@ from .shapes import fitted_bend, fitted_mixture
 
 # A round of scouting.
 _LEAST_SCOUTS = 200
-_SCOUTS_PER_PARAMETER = 40
+_SCOUTS_PER_PARAMETER = 60  # With a third fewer, more first attempts fail on long ridges.
 _MOST_ROUNDS = 20
 _DRAWS_PER_ROUND = 3
 _SCOUT_SWEEPS = 5
